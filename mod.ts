@@ -1,0 +1,7 @@
+/**
+ * HTTP messages that travel in pieces: split requests, multipart bodies and
+ * byte ranges.
+ *
+ * @module
+ */
+export * from "./src/split/mod.ts";

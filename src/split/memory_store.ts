@@ -1,0 +1,351 @@
+// deno-lint-ignore-file require-await -- steps are atomic because none awaits
+import { setBackgroundTimeout, type Timer } from "../timers.ts";
+import { IdTable, Ledger, Markers } from "./memory_indexes.ts";
+import type { SplitCaller, SplitStore } from "./store.ts";
+import {
+  LINGER_MS,
+  PACKET_COST,
+  scopeOf,
+  TRANSFER_COST,
+} from "./store_rules.ts";
+
+interface Transfer {
+  name: string;
+  caller: SplitCaller;
+  scope: string;
+  state: "receiving" | "running" | "answered" | "ended";
+  /** Bytes counted against the limits. */
+  held: number;
+  deadline: number;
+  endOfLife: number;
+  timer?: Timer;
+  requestId?: number;
+  head: string;
+  count: number;
+  packets: Map<number, Uint8Array>;
+  requestBytes: number;
+  uploads: Set<Upload>;
+  responseId?: number;
+  summary: string;
+  answer: Uint8Array[];
+  seen: Set<number>;
+}
+
+interface Upload {
+  transfer: Transfer;
+  index: number;
+  bytes: number;
+}
+
+/**
+ * Keeps transfers in this process's memory. It is the default store: make one
+ * yourself to watch its usage, or to share limits between wrappers.
+ *
+ * @example
+ * ```ts
+ * import { assertEquals } from "@std/assert";
+ * import { MemoryStore, withSplitRequests } from "@piecewise/http";
+ *
+ * const store = new MemoryStore();
+ * const handler = withSplitRequests(() => new Response("done"), { store });
+ * await handler(
+ *   new Request("http://127.0.0.1/?maxPackets=2", { method: "POST", body: "a" }),
+ * );
+ * assertEquals((await store.usage()).transfers, 1);
+ * ```
+ */
+export class MemoryStore implements SplitStore {
+  #byName = new Map<string, Transfer>();
+  #byKey = new Map<string, Transfer>();
+  #requests = new IdTable<Transfer>();
+  #responses = new IdTable<Transfer>();
+  #uploads = new Map<string, Upload>();
+  #markers = new Markers();
+  #ledger = new Ledger<Transfer>((transfer) => this.#end(transfer));
+
+  /** See {@linkcode SplitStore.admit}. */
+  async admit(
+    ...[caller, name, packet]: Parameters<SplitStore["admit"]>
+  ): ReturnType<SplitStore["admit"]> {
+    const { index, requestId, count, head } = packet;
+    let transfer = this.#find(caller, this.#requests, requestId);
+    if (requestId !== undefined && transfer?.requestId !== requestId) {
+      return "unknownRequest";
+    }
+    if (transfer) {
+      if (count !== undefined && count !== transfer.count) {
+        return "countConflict";
+      }
+      if (index >= transfer.count) return "badIndex";
+      if (transfer.state !== "receiving") return "whole";
+      const refusal = this.#ledger.claim(caller, PACKET_COST);
+      if (refusal) return refusal;
+    } else {
+      if (this.#markers.has(caller)) return "unknownRequest";
+      const held = TRANSFER_COST + head.length + scopeOf(caller).length;
+      const refusal = this.#ledger.claim(caller, held + PACKET_COST, 1);
+      if (refusal) return refusal;
+      transfer = this.#open({ name, caller, head, count: count!, held });
+    }
+    const upload = { transfer, index, bytes: 0 };
+    this.#uploads.set(name, upload);
+    transfer.uploads.add(upload);
+    this.#touch(transfer);
+    return "admitted";
+  }
+
+  /** See {@linkcode SplitStore.reserve}. */
+  async reserve(
+    ...[caller, name, bytes]: Parameters<SplitStore["reserve"]>
+  ): ReturnType<SplitStore["reserve"]> {
+    const upload = this.#uploads.get(name);
+    if (!upload || !this.#live(upload.transfer)) return "unknownRequest";
+    const { transfer } = upload;
+    if (sizeWith(upload, bytes) > caller.limits.maxRequestBytes) {
+      if (transfer.state === "receiving") this.#end(transfer);
+      return "maxRequestBytes";
+    }
+    const refusal = this.#ledger.claim(caller, bytes);
+    if (refusal) return refusal;
+    upload.bytes += bytes;
+    if (transfer.state === "receiving") this.#touch(transfer);
+    return "reserved";
+  }
+
+  /** See {@linkcode SplitStore.commit}. */
+  async commit(
+    ...[caller, name, body]: Parameters<SplitStore["commit"]>
+  ): ReturnType<SplitStore["commit"]> {
+    const upload = this.#closeUpload(name);
+    if (!upload || !this.#live(upload.transfer)) return "unknownRequest";
+    const { transfer, index } = upload;
+    if (transfer.state !== "receiving") {
+      return caller.key === undefined ? "unknownRequest" : "whole";
+    }
+    this.#removePacket(transfer, index);
+    transfer.packets.set(index, body);
+    transfer.requestBytes += body.length;
+    this.#hold(transfer, body.length + PACKET_COST);
+    if (transfer.packets.size < transfer.count) {
+      this.#touch(transfer);
+      return transfer.requestId!;
+    }
+    transfer.state = "running";
+    this.#requests.delete(transfer.requestId, transfer);
+    this.#touch(transfer, Infinity);
+    const { head, count, requestBytes } = transfer;
+    return { transfer: transfer.name, head, count, bytes: requestBytes };
+  }
+
+  /** See {@linkcode SplitStore.abandon}. */
+  async abandon(_caller: SplitCaller, name: string): Promise<void> {
+    const transfer = this.#closeUpload(name)?.transfer;
+    if (transfer?.state !== "receiving") return;
+    if (transfer.packets.size + transfer.uploads.size === 0) {
+      this.#end(transfer);
+    }
+  }
+
+  /** See {@linkcode SplitStore.take}. */
+  async take(
+    ...[, name, index]: Parameters<SplitStore["take"]>
+  ): ReturnType<SplitStore["take"]> {
+    const transfer = this.#running(name);
+    return transfer && this.#removePacket(transfer, index);
+  }
+
+  /** See {@linkcode SplitStore.renew}. */
+  async renew(_caller: SplitCaller, name: string): Promise<boolean> {
+    return this.#running(name) !== undefined;
+  }
+
+  /** See {@linkcode SplitStore.append}. */
+  async append(
+    ...[caller, name, packets]: Parameters<SplitStore["append"]>
+  ): ReturnType<SplitStore["append"]> {
+    const transfer = this.#running(name);
+    if (!transfer) return "unknownRequest";
+    const cost = costOf(packets);
+    const refusal = this.#ledger.claim(caller, cost);
+    if (refusal) return refusal;
+    transfer.held += cost;
+    for (const packet of packets) transfer.answer.push(packet);
+    return "appended";
+  }
+
+  /** See {@linkcode SplitStore.finish}. */
+  async finish(
+    ...[caller, name, { summary, failed }]: Parameters<SplitStore["finish"]>
+  ): ReturnType<SplitStore["finish"]> {
+    const transfer = this.#running(name);
+    if (!transfer) return "unknownRequest";
+    this.#hold(transfer, summary.length - costOf(transfer.packets.values()));
+    transfer.packets.clear();
+    if (failed) {
+      this.#hold(transfer, -costOf(transfer.answer));
+      transfer.answer = [new Uint8Array()];
+    }
+    transfer.state = "answered";
+    transfer.summary = summary;
+    this.#touch(transfer);
+    transfer.responseId = this.#responses.add(transfer, caller.limits.ids);
+    return transfer.responseId;
+  }
+
+  /** See {@linkcode SplitStore.read}. */
+  async read(
+    ...[caller, index, responseId]: Parameters<SplitStore["read"]>
+  ): ReturnType<SplitStore["read"]> {
+    const transfer = this.#find(caller, this.#responses, responseId);
+    if (responseId === undefined) {
+      if (transfer?.state === "running") return "running";
+      if (transfer?.state !== "answered") return "unknownRequest";
+    } else if (transfer?.responseId !== responseId) return "unknownResponse";
+    const { answer, seen, summary } = transfer;
+    const packet = answer[index];
+    if (!packet) return "badIndex";
+    seen.add(index);
+    if (seen.size < answer.length) this.#touch(transfer);
+    else if (caller.key === undefined) this.#end(transfer);
+    else {
+      this.#responses.delete(transfer.responseId, transfer);
+      this.#ledger.setSpare(caller, transfer, true);
+      this.#touch(transfer, Math.min(LINGER_MS, caller.limits.idleTimeoutMs));
+    }
+    return { id: transfer.responseId!, count: answer.length, summary, packet };
+  }
+
+  /** See {@linkcode SplitStore.release}. */
+  async release(caller: SplitCaller): Promise<void> {
+    const transfer = this.#byKey.get(scopeOf(caller));
+    if (transfer) this.#end(transfer, true);
+  }
+
+  /** See {@linkcode SplitStore.usage}. */
+  async usage(): ReturnType<SplitStore["usage"]> {
+    const { transfers, bytes } = this.#ledger.total;
+    return { transfers, bytes };
+  }
+
+  #open(
+    fields: Pick<Transfer, "name" | "caller" | "head" | "count" | "held">,
+  ): Transfer {
+    const { name, caller } = fields;
+    const transfer: Transfer = {
+      ...fields,
+      scope: scopeOf(caller),
+      state: "receiving",
+      deadline: Infinity,
+      endOfLife: Date.now() + caller.limits.maxLifetimeMs,
+      packets: new Map(),
+      requestBytes: 0,
+      uploads: new Set(),
+      summary: "",
+      answer: [],
+      seen: new Set(),
+    };
+    transfer.requestId = this.#requests.add(transfer, caller.limits.ids);
+    this.#byName.set(name, transfer);
+    if (caller.key !== undefined) this.#byKey.set(transfer.scope, transfer);
+    return transfer;
+  }
+
+  #find(
+    caller: SplitCaller,
+    ids: IdTable<Transfer>,
+    id: number | undefined,
+  ): Transfer | undefined {
+    const scope = scopeOf(caller);
+    const found = caller.key === undefined
+      ? ids.get(id)
+      : this.#byKey.get(scope);
+    return found?.scope === scope && this.#live(found) ? found : undefined;
+  }
+
+  #running(name: string): Transfer | undefined {
+    const found = this.#byName.get(name);
+    return found?.state === "running" && this.#live(found) ? found : undefined;
+  }
+
+  #closeUpload(name: string): Upload | undefined {
+    const upload = this.#uploads.get(name);
+    if (!upload) return;
+    this.#uploads.delete(name);
+    upload.transfer.uploads.delete(upload);
+    this.#ledger.adjust(upload.transfer.caller, -upload.bytes - PACKET_COST);
+    return upload;
+  }
+
+  #removePacket(transfer: Transfer, index: number): Uint8Array | undefined {
+    const packet = transfer.packets.get(index);
+    if (!packet) return;
+    transfer.packets.delete(index);
+    transfer.requestBytes -= packet.length;
+    this.#hold(transfer, -costOf([packet]));
+    return packet;
+  }
+
+  #hold(transfer: Transfer, bytes: number): void {
+    transfer.held += bytes;
+    this.#ledger.adjust(transfer.caller, bytes);
+  }
+
+  /** Ends the transfer if its time is up. Timers can be late. */
+  #live(transfer: Transfer): boolean {
+    if (transfer.deadline <= Date.now()) this.#end(transfer);
+    return transfer.state !== "ended";
+  }
+
+  #touch(transfer: Transfer, ms = transfer.caller.limits.idleTimeoutMs): void {
+    const previous = transfer.deadline;
+    transfer.deadline = Math.min(Date.now() + ms, transfer.endOfLife);
+    // A timer that fires early sets itself again, which is cheaper than
+    // replacing it for every chunk.
+    if (transfer.deadline < previous) this.#watch(transfer);
+  }
+
+  #watch(transfer: Transfer): void {
+    clearTimeout(transfer.timer);
+    transfer.timer = setBackgroundTimeout(() => {
+      if (this.#live(transfer)) this.#watch(transfer);
+    }, transfer.deadline - Date.now());
+  }
+
+  #end(transfer: Transfer, mark = transfer.state !== "receiving"): void {
+    if (transfer.state === "ended") return;
+    const { caller } = transfer;
+    if (mark && caller.key !== undefined) this.#markers.add(caller);
+    transfer.state = "ended";
+    transfer.packets.clear();
+    transfer.answer = [];
+    clearTimeout(transfer.timer);
+    this.#byName.delete(transfer.name);
+    this.#byKey.delete(transfer.scope);
+    this.#requests.delete(transfer.requestId, transfer);
+    this.#responses.delete(transfer.responseId, transfer);
+    this.#ledger.setSpare(caller, transfer, false);
+    this.#ledger.adjust(caller, -transfer.held, -1);
+  }
+}
+
+function costOf(packets: Iterable<Uint8Array>): number {
+  let cost = 0;
+  for (const packet of packets) cost += packet.length + PACKET_COST;
+  return cost;
+}
+
+/** The request's size with `extra` more bytes. Copies of a packet count once. */
+function sizeWith(growing: Upload, extra: number): number {
+  const { uploads, packets, requestBytes } = growing.transfer;
+  const largest = new Map<number, number>();
+  let size = requestBytes;
+  for (const upload of uploads) {
+    const { index } = upload;
+    const bytes = upload.bytes + (upload === growing ? extra : 0);
+    const counted = largest.get(index) ?? packets.get(index)?.length ?? 0;
+    if (bytes <= counted) continue;
+    size += bytes - counted;
+    largest.set(index, bytes);
+  }
+  return size;
+}

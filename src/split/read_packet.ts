@@ -1,0 +1,114 @@
+// Reads the body of one packet, paying for each chunk before it is kept.
+import { ignore } from "../errors.ts";
+import { setBackgroundTimeout } from "../timers.ts";
+import { codingOf, decode, isGzip } from "./content_coding.ts";
+import { SplitError } from "./error.ts";
+import { refuse } from "./refusals.ts";
+import type { Context } from "./server_options.ts";
+
+/** Throws if the headers alone show that the packet cannot be read. */
+export function checkPacketHeaders({ headers }: Request): void {
+  const coding = codingOf(headers);
+  if (coding && !isGzip(coding)) {
+    throw new SplitError("A packet's Content-Encoding must be gzip or absent", {
+      status: 415,
+    });
+  }
+}
+
+/** Gives the decoded body of the call, all of it reserved for `upload`. */
+export async function readPacket(
+  upload: string,
+  { request, store, caller }: Context,
+): Promise<Uint8Array> {
+  const { limits } = caller;
+  const reserve = async (bytes: number): Promise<void> => {
+    const outcome = await store.reserve(caller, upload, bytes);
+    if (outcome !== "reserved") throw refuse(outcome, limits);
+  };
+  const coding = codingOf(request.headers);
+  const declared = coding ? 0 : Number(request.headers.get("content-length"));
+  // The store refuses this, and ends the transfer, before a byte is read.
+  if (declared > limits.maxRequestBytes) await reserve(declared);
+  if (!request.body) return new Uint8Array();
+
+  const body = coding ? decode(request.body, coding)! : request.body;
+  const reader = body.getReader();
+  const stall = watchForStall(reader, limits.idleTimeoutMs);
+  const buffer = new GrowingBuffer(declared);
+  try {
+    while (true) {
+      const { value } = await reader.read().catch(() => {
+        const problem = coding ? "broke off or is not gzip" : "broke off";
+        throw new SplitError(`The packet's body ${problem}`, { status: 400 });
+      });
+      stall.check();
+      if (!value) return buffer.finish();
+      await reserve(value.length);
+      buffer.push(value);
+    }
+  } catch (error) {
+    reader.cancel().catch(ignore);
+    throw error;
+  } finally {
+    stall.stop();
+  }
+}
+
+/** Cancels `reader` if `check` is not called for `timeoutMs`. */
+function watchForStall(
+  reader: ReadableStreamDefaultReader,
+  timeoutMs: number,
+): { check(): void; stop(): void } {
+  let deadline = Date.now() + timeoutMs;
+  let stalled = false;
+  let timer = setBackgroundTimeout(function expire() {
+    stalled = Date.now() >= deadline;
+    if (stalled) reader.cancel().catch(ignore);
+    else timer = setBackgroundTimeout(expire, deadline - Date.now());
+  }, timeoutMs);
+  return {
+    check() {
+      deadline = Date.now() + timeoutMs;
+      if (!stalled) return;
+      throw new SplitError(
+        `The packet's body stalled: idleTimeoutMs is ${timeoutMs}`,
+        { status: 408 },
+      );
+    },
+    stop: () => clearTimeout(timer),
+  };
+}
+
+/** Copies chunks together. Kept apart, tiny ones would cost more than is counted. */
+class GrowingBuffer {
+  #bytes = new Uint8Array();
+  #length = 0;
+  #declared: number;
+
+  constructor(declared: number) {
+    this.#declared = declared;
+  }
+
+  push(chunk: Uint8Array): void {
+    const needed = this.#length + chunk.length;
+    if (needed > this.#bytes.length) {
+      // A declared length is believed only as bytes arrive to back it.
+      const grown = new Uint8Array(
+        needed <= this.#declared
+          ? Math.min(this.#declared, needed * 16)
+          : needed * 2,
+      );
+      grown.set(this.#bytes.subarray(0, this.#length));
+      this.#bytes = grown;
+    }
+    this.#bytes.set(chunk, this.#length);
+    this.#length = needed;
+  }
+
+  finish(): Uint8Array {
+    return this.#length === this.#bytes.length
+      ? this.#bytes
+      : this.#bytes.slice(0, this.#length);
+  }
+}

@@ -1,0 +1,137 @@
+import { checkCallback, checkChoice, checkLimit } from "../check_option.ts";
+import { MemoryStore } from "./memory_store.ts";
+import type { SplitCaller, SplitLimits, SplitStore } from "./store.ts";
+
+/** Options for {@linkcode withSplitRequests}. `Infinity` lifts a limit. */
+export interface SplitRequestsOptions<Rest extends unknown[] = unknown[]> {
+  /**
+   * Most bytes of the answer in one packet. A character is never cut.
+   * @default {64_000}
+   */
+  responsePacketSize?: number;
+  /**
+   * Most bytes in one request, after decompression.
+   * @default {268_435_456}
+   */
+  maxRequestBytes?: number;
+  /**
+   * Most bytes in one answer, after decompression.
+   * @default {268_435_456}
+   */
+  maxResponseBytes?: number;
+  /**
+   * Most packets in one request.
+   * @default {100_000}
+   */
+  maxPackets?: number;
+  /**
+   * Most transfers at once.
+   * @default {10_000}
+   */
+  maxTransfers?: number;
+  /**
+   * Most bytes over all transfers, with those still arriving and bookkeeping.
+   * @default {1_073_741_824}
+   */
+  maxStoredBytes?: number;
+  /**
+   * A transfer that makes no progress for this long is dropped. Time spent in
+   * the handler does not count.
+   * @default {300_000}
+   */
+  idleTimeoutMs?: number;
+  /**
+   * A transfer is dropped at this age.
+   * @default {3_600_000}
+   */
+  maxLifetimeMs?: number;
+  /** Names the caller, who alone may use a transfer, within a quota. */
+  owner?: (request: Request, ...rest: Rest) => string | Promise<string>;
+  /**
+   * Most transfers of one owner.
+   * @default {maxTransfers / 2}
+   */
+  maxOwnerTransfers?: number;
+  /**
+   * Most bytes over the transfers of one owner.
+   * @default {maxStoredBytes / 2}
+   */
+  maxOwnerBytes?: number;
+  /**
+   * `"sequential"` counts from 0, so one caller can guess another's ids.
+   * @default {"random"}
+   */
+  ids?: "random" | "sequential";
+  /**
+   * Where transfers are kept.
+   * @default {new MemoryStore()}
+   */
+  store?: SplitStore;
+  /**
+   * Receives what the handler, `owner` or the store threw during a transfer.
+   * @default {console.error}
+   */
+  onError?: (error: unknown) => void;
+}
+
+/** The options, checked and with their defaults. */
+export interface Settings {
+  responsePacketSize: number;
+  maxResponseBytes: number;
+  maxPackets: number;
+  limits: SplitLimits;
+  store: SplitStore;
+  /** Calls `onError`, and never throws. */
+  report(error: unknown): void;
+}
+
+/** All that the server knows while it answers one call. */
+export interface Context extends Settings {
+  caller: SplitCaller;
+  request: Request;
+  /** Runs the handler, with this call's extra arguments. */
+  handle(request: Request): Response | Promise<Response>;
+}
+
+const MIB = 1024 * 1024;
+
+/** Checks the options and fills in the defaults. */
+export function resolveSettings<Rest extends unknown[]>(
+  options: SplitRequestsOptions<Rest>,
+): Settings {
+  const limit = (name: keyof typeof options, fallback: number): number =>
+    checkLimit(name, options[name] ?? fallback);
+  const maxTransfers = limit("maxTransfers", 10_000);
+  const maxStoredBytes = limit("maxStoredBytes", 1024 * MIB);
+  const onError = checkCallback("onError", options.onError) ?? console.error;
+  checkCallback("owner", options.owner);
+  const store = options.store ?? new MemoryStore();
+  if (typeof store.admit !== "function") {
+    throw new TypeError("Option store must be a SplitStore");
+  }
+  return {
+    responsePacketSize: limit("responsePacketSize", 64_000),
+    maxResponseBytes: limit("maxResponseBytes", 256 * MIB),
+    maxPackets: limit("maxPackets", 100_000),
+    limits: {
+      maxRequestBytes: limit("maxRequestBytes", 256 * MIB),
+      maxTransfers,
+      maxStoredBytes,
+      maxOwnerTransfers: limit(
+        "maxOwnerTransfers",
+        Math.ceil(maxTransfers / 2),
+      ),
+      maxOwnerBytes: limit("maxOwnerBytes", Math.ceil(maxStoredBytes / 2)),
+      idleTimeoutMs: limit("idleTimeoutMs", 300_000),
+      maxLifetimeMs: limit("maxLifetimeMs", 3_600_000),
+      ids: checkChoice("ids", options.ids ?? "random", [
+        "random",
+        "sequential",
+      ]),
+    },
+    store,
+    report(error: unknown): void {
+      Promise.resolve(error).then(onError).catch(console.error);
+    },
+  };
+}

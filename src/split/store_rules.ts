@@ -1,0 +1,25 @@
+// Figures and names on which all stores agree.
+import type { SplitCaller } from "./store.ts";
+
+/** Bytes of bookkeeping counted for a transfer, beside its head and scope. */
+export const TRANSFER_COST = 1024;
+
+/** Bytes of bookkeeping counted for each packet, however small. */
+export const PACKET_COST = 256;
+
+/** How long a keyed answer stays for repeats once all of it has been read. */
+export const LINGER_MS = 30_000;
+
+/** Most markers of ended keyed transfers. The oldest go first. */
+export const MAX_MARKERS = 100_000;
+
+/** A text that is equal for two callers only if they may share a transfer. */
+export function scopeOf({ key, owner, path }: SplitCaller): string {
+  return JSON.stringify([key, owner, path]);
+}
+
+/** An unguessable id below 10^14: Lua 5.1 prints larger ones as `1e+14`. */
+export function randomId(): number {
+  const [high, low] = crypto.getRandomValues(new Uint32Array(2));
+  return (high % 1e7) * 1e7 + (low % 1e7);
+}

@@ -1,0 +1,48 @@
+// The one door to Deno's standard library. CONTRIBUTING.md says why it is npm's.
+// deno-lint-ignore-file no-import-prefix
+import { abortable as stdAbortable } from "npm:deno-std@1.4.0/async/abortable.js";
+import { delay as stdDelay } from "npm:deno-std@1.4.0/async/delay.js";
+import { concat as stdConcat } from "npm:deno-std@1.4.0/bytes/concat.js";
+import { parseArgs as stdParseArgs } from "npm:deno-std@1.4.0/cli/parse_args.js";
+import * as base64 from "npm:deno-std@1.4.0/encoding/base64.js";
+import * as status from "npm:deno-std@1.4.0/http/status.js";
+
+/** Settles like `promise`, or rejects as soon as `signal` aborts. */
+export const abortable = stdAbortable as <T>(
+  promise: Promise<T>,
+  signal: AbortSignal,
+) => Promise<T>;
+
+/** Resolves after `ms` milliseconds, or rejects when the signal aborts. */
+export const delay: (
+  ms: number,
+  options?: { signal?: AbortSignal },
+) => Promise<void> = stdDelay;
+
+/** Joins byte arrays into a new one. */
+export const concat: (
+  buffers: readonly Uint8Array[],
+) => Uint8Array<ArrayBuffer> = stdConcat;
+
+/** Reads command-line flags. */
+export const parseArgs: (
+  args: readonly string[],
+  options?: {
+    string?: string[];
+    boolean?: string[];
+    collect?: string[];
+    alias?: Record<string, string>;
+    unknown?: (arg: string, key?: string) => boolean;
+  },
+) => { _: (string | number)[]; [flag: string]: unknown } = stdParseArgs;
+
+/** Writes bytes as base64. */
+export const encodeBase64: (bytes: Uint8Array) => string = base64.encodeBase64;
+
+/** Reads base64 into bytes. */
+export const decodeBase64: (text: string) => Uint8Array<ArrayBuffer> =
+  base64.decodeBase64;
+
+/** Reason phrases by status code. */
+export const STATUS_TEXT: Readonly<Record<number, string | undefined>> =
+  status.STATUS_TEXT;

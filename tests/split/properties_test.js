@@ -1,0 +1,130 @@
+import { assert, assertEquals } from "@std/assert";
+import fc from "fast-check";
+import { MemoryStore, splitFetch, withSplitRequests } from "../../mod.ts";
+import { assertBytes, cut, join, utf8 } from "../support/bytes.js";
+import { KEY } from "../support/split.js";
+
+const anyText = fc.string({
+  unit: fc.oneof(
+    fc.string({ unit: "binary", maxLength: 1 }),
+    fc.string({ unit: "binary-ascii", maxLength: 3 }),
+    fc.constantFrom('"', "\\", "\n", "\ufeff", ',"packet":"', "\\u0041"),
+  ),
+  size: "medium",
+});
+const anyBody = fc.oneof(anyText.map(utf8), fc.uint8Array({ size: "medium" }));
+const anySize = fc.integer({ min: 1, max: 60 });
+
+/** An echo handler that answers in chunks of `chunkSize`, and counts its runs. */
+function echoServer(responsePacketSize, chunkSize) {
+  const server = { runs: 0, store: new MemoryStore() };
+  const handler = withSplitRequests(async (request) => {
+    server.runs++;
+    const chunks = cut(await request.bytes(), chunkSize);
+    return new Response(ReadableStream.from(chunks));
+  }, { responsePacketSize, store: server.store });
+  server.fetch = async (url, init) => await handler(new Request(url, init));
+  server.call = async (query, body) => {
+    const init = body && { method: "POST", body };
+    return (await server.fetch(`http://127.0.0.1/?${query}`, init)).json();
+  };
+  return server;
+}
+
+Deno.test("plain: any text, sizes, order and duplicates", () =>
+  fc.assert(
+    fc.asyncProperty(
+      anyText,
+      fc.tuple(anySize, anySize, anySize),
+      fc.infiniteStream(fc.nat()),
+      async (text, [requestSize, responseSize, chunkSize], picks) => {
+        const server = echoServer(responseSize, chunkSize);
+        const packets = [...cut(utf8(text), requestSize), new Uint8Array()];
+        let reply;
+        while (reply?.status !== "success") {
+          assert(reply?.status !== "error", reply?.message);
+          const index = picks.next().value % packets.length;
+          const opening = reply
+            ? `requestId=${reply.id}`
+            : `maxPackets=${packets.length}`;
+          reply = await server.call(
+            `${opening}&packet=${index}`,
+            packets[index],
+          );
+        }
+        const answer = [reply.packet];
+        for (let index = reply.maxPackets - 1; index > 0; index--) {
+          const query =
+            `getResponse=true&responseId=${reply.id}&packet=${index}`;
+          answer[index] = (await server.call(query)).packet;
+        }
+        assertEquals(answer.join(""), text);
+        for (const packet of answer) {
+          assert(packet.isWellFormed());
+          assert(utf8(packet).length <= Math.max(responseSize, 4));
+        }
+        assertEquals(server.runs, 1);
+        assertEquals(await server.store.usage(), { transfers: 0, bytes: 0 });
+      },
+    ),
+    { seed: 1, numRuns: 150 },
+  ));
+
+Deno.test("keyed: any body, with every packet repeated at once", () =>
+  fc.assert(
+    fc.asyncProperty(anyBody, anySize, async (body, size) => {
+      const server = echoServer(10_000, size);
+      const packets = [new Uint8Array(), ...cut(body, size)];
+      const query = `maxPackets=${packets.length}&splitKey=${KEY}&packet=`;
+      const replies = await Promise.all(
+        [...packets.keys(), ...packets.keys()].reverse()
+          .map((index) => server.call(query + index, packets[index])),
+      );
+      const answers = replies.filter(({ status }) => status !== "incomplete");
+      assert(answers.length > 0);
+      for (const { packet, encoding } of answers) {
+        const decode = encoding ? Uint8Array.fromBase64 : utf8;
+        assertBytes(decode(packet), body);
+      }
+      assertEquals(server.runs, 1);
+    }),
+    { seed: 2, numRuns: 100 },
+  ));
+
+Deno.test("splitFetch: lost requests, lost replies and late duplicates", async () => {
+  const fate = fc.constantFrom("fine", "fine", "unsent", "unheard", "doubled");
+  const cases = fc.sample(
+    fc.tuple(
+      anyBody,
+      fc.tuple(anySize, anySize, anySize),
+      fc.array(fate, { maxLength: 8 }),
+    ),
+    { seed: 3, numRuns: 200 },
+  );
+  // The cases run together, so that their back-off waits overlap.
+  await Promise.all(
+    cases.map(async ([body, [packetSize, responseSize, chunkSize], fates]) => {
+      const server = echoServer(responseSize, chunkSize);
+      const late = [];
+      let losses = 0;
+      const response = await splitFetch("http://127.0.0.1/", {
+        method: "POST",
+        body,
+        packetSize,
+        keyed: true,
+        async fetch(url, init) {
+          const fate = (losses < 4 && fates.shift()) || "fine";
+          const deliver = () => server.fetch(url, { ...init, signal: null });
+          if (fate === "doubled") late.push(deliver);
+          if (fate === "fine" || fate === "doubled") return await deliver();
+          if (fate === "unheard") await deliver();
+          losses++;
+          throw new TypeError("lost");
+        },
+      });
+      assertBytes(join(await Array.fromAsync(response.body)), body);
+      for (const deliver of late) await deliver();
+      assertEquals(server.runs, 1);
+    }),
+  );
+});

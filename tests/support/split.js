@@ -1,0 +1,48 @@
+import { MemoryStore, withSplitRequests } from "../../mod.ts";
+import { serve } from "./net.js";
+
+export const echo = (request) => new Response(request.body);
+export const KEY = "0123456789abcdef";
+
+/** A wrapped handler on loopback, with short-hands for raw protocol calls. */
+export function splitServer(handler = echo, options = {}) {
+  const { store = new MemoryStore() } = options;
+  const errors = [];
+  const wrapped = withSplitRequests((...args) => {
+    server.runs++;
+    return handler(...args);
+  }, { store, onError: (error) => errors.push(error), ...options });
+  const call = async (query, init) => {
+    const target = query.startsWith("/") ? query : `/?${query}`;
+    const response = await fetch(server.url + target, init);
+    const json = await response.text();
+    const { status: code, headers: http } = response;
+    return { code, http, json, ...JSON.parse(json) };
+  };
+  const server = Object.assign(serve(wrapped), {
+    runs: 0,
+    errors,
+    usage: () => store.usage(),
+    isEmpty: async () => {
+      const { transfers, bytes } = await store.usage();
+      return transfers === 0 && bytes === 0;
+    },
+    post: (query, body = "", headers) =>
+      call(query, { method: "POST", body, headers }),
+    get: (query, headers) => call(query, { headers }),
+    /** The packets of the answer that starts with `first`. */
+    async packets(first, extra = "") {
+      const packets = [first.packet];
+      for (let index = 1; index < first.maxPackets; index++) {
+        const query = `getResponse=true&responseId=${first.id}&packet=${index}`;
+        packets.push((await server.get(query + extra)).packet);
+      }
+      return packets;
+    },
+  });
+  return server;
+}
+
+/** Hides `splitKey` from the server, which then speaks the plain protocol. */
+export const plainFetch = (url, init) =>
+  fetch(url.replace(/&splitKey=[^&]*/, ""), init);
