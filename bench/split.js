@@ -39,6 +39,9 @@ const bareCalls = (url, body) => async () => {
 
 async function echoes() {
   await using server = await launch();
+  // Each contender has its own server, so that none pays for another's garbage.
+  await using plain = await launch({ bare: true });
+  await using bare = await launch({ bare: true });
   const json = '{"id":1234,"name":"Zoë 😀","tags":["a","b"],"score":77}\n';
   for (
     const [name, body, isText] of [
@@ -49,8 +52,8 @@ async function echoes() {
   ) {
     const times = await race({
       split: echo(server.url, body),
-      plain: echo(`${server.url}/whole`, body, fetch),
-      bare: bareCalls(server.url, body),
+      plain: echo(`${plain.url}/whole`, body, fetch),
+      bare: bareCalls(bare.url, body),
     });
     const detail = milliseconds(times);
     report(`64 MiB of ${name}: split / plain echo`, times.split / times.plain, {

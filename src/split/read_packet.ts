@@ -1,5 +1,6 @@
 // Reads the body of one packet, paying for each chunk before it is kept.
 import { ignore } from "../errors.ts";
+import { GrowingBuffer } from "../growing_buffer.ts";
 import { setBackgroundTimeout } from "../timers.ts";
 import { codingOf, decode, isGzip } from "./content_coding.ts";
 import { SplitError } from "./error.ts";
@@ -43,7 +44,7 @@ export async function readPacket(
         throw new SplitError(`The packet's body ${problem}`, { status: 400 });
       });
       stall.check();
-      if (!value) return buffer.finish();
+      if (!value) return buffer.take();
       await reserve(value.length);
       buffer.push(value);
     }
@@ -78,37 +79,4 @@ function watchForStall(
     },
     stop: () => clearTimeout(timer),
   };
-}
-
-/** Copies chunks together. Kept apart, tiny ones would cost more than is counted. */
-class GrowingBuffer {
-  #bytes = new Uint8Array();
-  #length = 0;
-  #declared: number;
-
-  constructor(declared: number) {
-    this.#declared = declared;
-  }
-
-  push(chunk: Uint8Array): void {
-    const needed = this.#length + chunk.length;
-    if (needed > this.#bytes.length) {
-      // A declared length is believed only as bytes arrive to back it.
-      const grown = new Uint8Array(
-        needed <= this.#declared
-          ? Math.min(this.#declared, needed * 16)
-          : needed * 2,
-      );
-      grown.set(this.#bytes.subarray(0, this.#length));
-      this.#bytes = grown;
-    }
-    this.#bytes.set(chunk, this.#length);
-    this.#length = needed;
-  }
-
-  finish(): Uint8Array {
-    return this.#length === this.#bytes.length
-      ? this.#bytes
-      : this.#bytes.slice(0, this.#length);
-  }
 }

@@ -101,18 +101,23 @@ async function produceAnswer(
     throw new SplitError("The handler failed", { status: 500 });
   };
   const request = rebuildRequest(whole, signal, context);
-  const { httpStatus, headers, reader } = await callHandler(request, context)
+  const { httpStatus, headers, reader, ownsChunks } = await callHandler(
+    request,
+    context,
+  )
     .catch(handlerFailed);
   const cancel = (): void => void reader?.cancel().catch(ignore);
   signal.addEventListener("abort", cancel);
   try {
     signal.throwIfAborted();
-    const binary = await storeAnswer(
+    const cutter = new AnswerCutter(context.responsePacketSize, ownsChunks);
+    await storeAnswer(
+      cutter,
       async () => reader && await readBytes(reader).catch(handlerFailed),
       whole.transfer,
       context,
     );
-    return { httpStatus, headers: [...headers], binary };
+    return { httpStatus, headers: [...headers], binary: cutter.binary };
   } finally {
     cancel();
   }
@@ -132,18 +137,22 @@ function rebuildRequest(
   }
   headers.push(["content-length", String(bytes)]);
   let index = 0;
-  const body = new ReadableStream<Uint8Array>({
+  const body = new ReadableStream({
+    type: "bytes",
     async pull(controller) {
       while (index < count) {
         const packet = await store.take(caller, transfer, index++);
         if (!packet) {
           throw new Error("Cannot read the request: its transfer has ended");
         }
-        if (packet.length > 0) return controller.enqueue(packet);
+        if (packet.length > 0) {
+          return controller.enqueue(packet as Uint8Array<ArrayBuffer>);
+        }
       }
       controller.close();
+      controller.byobRequest?.respond(0);
     },
-  }, { highWaterMark: 0 });
+  });
   const init = { method, headers, signal, body, duplex: "half" };
   return new Request(url, init);
 }
@@ -152,6 +161,7 @@ async function callHandler(request: Request, { handle }: Context): Promise<{
   httpStatus: number;
   headers: Headers;
   reader?: ReadableStreamDefaultReader<Uint8Array>;
+  ownsChunks: boolean;
 }> {
   const response = await handle(request);
   if (!(response?.status >= 200)) {
@@ -160,7 +170,19 @@ async function callHandler(request: Request, { handle }: Context): Promise<{
     );
   }
   const { headers, body } = await decodeAnswer(response);
-  return { httpStatus: response.status, headers, reader: body?.getReader() };
+  const ownsChunks = body !== null && isByteStream(body);
+  const reader = body?.getReader();
+  return { httpStatus: response.status, headers, reader, ownsChunks };
+}
+
+/** A byte stream takes each chunk away from its source. */
+function isByteStream(stream: ReadableStream<Uint8Array>): boolean {
+  try {
+    stream.getReader({ mode: "byob" }).releaseLock();
+    return true;
+  } catch {
+    return false;
+  }
 }
 
 async function readBytes(
@@ -171,13 +193,12 @@ async function readBytes(
   throw new TypeError("The handler's body must be a stream of Uint8Array");
 }
 
-/** Stores the answer packet by packet, and says whether it is binary. */
 async function storeAnswer(
+  cutter: AnswerCutter,
   nextChunk: () => Promise<Uint8Array | undefined>,
   transfer: string,
   { store, caller, responsePacketSize, maxResponseBytes }: Context,
-): Promise<boolean> {
-  const cutter = new AnswerCutter(responsePacketSize);
+): Promise<void> {
   const batchSize = Math.min(BATCH_BYTES / responsePacketSize, BATCH_PACKETS);
   const append = async (packets: Uint8Array[]): Promise<void> => {
     if (cutter.binary && caller.key === undefined) {
@@ -211,5 +232,4 @@ async function storeAnswer(
     }
     await append(batch);
   } while (chunk);
-  return cutter.binary;
 }

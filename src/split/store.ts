@@ -86,7 +86,7 @@ export interface SplitStore {
   /** Ends an upload without a body. A transfer left with nothing ends too. */
   abandon(caller: SplitCaller, upload: string): Promise<void>;
 
-  /** Removes and returns a packet of a running request. */
+  /** Removes a packet of a running request, and gives its buffer away. */
   take(
     caller: SplitCaller,
     transfer: string,

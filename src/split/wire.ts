@@ -45,7 +45,7 @@ const ENVELOPE_HEADERS: [string, string][] = [
   ["cache-control", "no-store"],
 ];
 const PACKET_FIELD = ',"packet":"';
-const decoder = new TextDecoder();
+const decoder = new TextDecoder("utf-8", { ignoreBOM: true });
 
 /** Takes the protocol's parameters out of `url`, and changes no other byte. */
 export function splitQuery(url: string): Query {
@@ -136,7 +136,8 @@ export function formatEnvelope(
   const [before, after] = [json.slice(0, gap), json.slice(gap)];
   const body = encoding
     ? before + (packet.toBase64?.() ?? encodeBase64(packet)) + after
-    : writeJsonString(before, packet, after);
+    : writeJsonString(before, packet, after) ??
+      JSON.stringify({ ...envelope, packet: decoder.decode(packet) });
   return new Response(body, { status, headers });
 }
 
@@ -170,7 +171,7 @@ function parseJson(body: Uint8Array): Envelope {
   const field = opening.indexOf(PACKET_FIELD);
   const start = field + PACKET_FIELD.length;
   const packet = field < 0 ? undefined : readJsonString(body, start);
-  if (!packet) return JSON.parse(decoder.decode(body));
+  if (!packet) return JSON.parse(decoder.decode(body).trimStart());
   const rest = decoder.decode(body.subarray(packet.end));
   const envelope: Envelope = JSON.parse(opening.slice(0, start) + rest);
   envelope.packet = packet.bytes;

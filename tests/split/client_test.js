@@ -78,6 +78,19 @@ test("splitFetch sends every kind of body as fetch does", async () => {
   }
 });
 
+test("packets of any size and density of escapes arrive whole", async () => {
+  for (const responsePacketSize of [15, 1_048_000, 3_000_000]) {
+    using server = splitServer(echo, { responsePacketSize });
+    for (const unit of ["\\", '"', "\x01", "\ufeff", 'a\\"\n']) {
+      const body = utf8(
+        unit.repeat(Math.min(responsePacketSize + 9, 1_100_000)),
+      );
+      const response = await post(server, body, { packetSize: 1_000_000 });
+      assertBytes(await response.bytes(), body);
+    }
+  }
+});
+
 test("splitFetch checks a stream against its length, and decodes gzip", async () => {
   using server = splitServer();
   for (const [length, word] of [[9, "longer"], [11, "shorter"]]) {

@@ -15,13 +15,16 @@ const anyText = fc.string({
 const anyBody = fc.oneof(anyText.map(utf8), fc.uint8Array({ size: "medium" }));
 const anySize = fc.integer({ min: 1, max: 60 });
 
-/** An echo handler that answers in chunks of `chunkSize`, and counts its runs. */
+/** An echo handler that answers whole or in chunks, and counts its runs. */
 function echoServer(responsePacketSize, chunkSize) {
   const server = { runs: 0, store: new MemoryStore() };
   const handler = withSplitRequests(async (request) => {
     server.runs++;
-    const chunks = cut(await request.bytes(), chunkSize);
-    return new Response(ReadableStream.from(chunks));
+    const body = await request.bytes();
+    const whole = chunkSize % 2 === 0;
+    return new Response(
+      whole ? body : ReadableStream.from(cut(body, chunkSize)),
+    );
   }, { responsePacketSize, store: server.store });
   server.fetch = async (url, init) => await handler(new Request(url, init));
   server.call = async (query, body) => {

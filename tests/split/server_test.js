@@ -169,6 +169,14 @@ test("any failure of the handler is a 500 without details", async () => {
   }
 });
 
+test("a handler may reuse its buffer between chunks", async () => {
+  function* chunks(buffer = new Uint8Array(3)) {
+    for (const letter of utf8("abc")) yield buffer.fill(letter);
+  }
+  using server = splitServer(() => new Response(ReadableStream.from(chunks())));
+  assertEquals((await server.post("maxPackets=1")).packet, "aaabbbccc");
+});
+
 test("a compressed answer travels decoded", async () => {
   const body = "text ".repeat(100);
   for (const format of ["gzip", "deflate", "brotli"]) {

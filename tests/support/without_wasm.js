@@ -1,0 +1,2 @@
+// Preloaded, this makes a test run take the JavaScript paths.
+delete globalThis.WebAssembly;
