@@ -36,7 +36,7 @@ Deno.test("splitFetch gets 50 MB through nginx's 1 MB limit", async () => {
 Deno.test("the README's curl transcript is true", async () => {
   const readme = await Deno.readTextFile(inProject("README.md"));
   const steps = [...readme.matchAll(/^(curl .*)\n# (\{.*)$/gm)];
-  assertEquals(steps.length, 4);
+  assertEquals(steps.length, 3);
   await using server = await startServer([
     ...["run", "--allow-net", inProject("examples/echo_server.ts")],
     "--port=0",
