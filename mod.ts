@@ -5,3 +5,4 @@
  * @module
  */
 export * from "./src/split/mod.ts";
+export * from "./src/multipart/mod.ts";

@@ -18,12 +18,15 @@ export const median = (values) =>
  * in milliseconds. A contender may return a function, which checks its result
  * outside the timing.
  */
-export async function race(contenders, { rounds = 9, warmUps = 2 } = {}) {
+export async function race(
+  contenders,
+  { rounds = 9, warmUps = 2, gc = true } = {},
+) {
   const times = Object.keys(contenders).map((name) => [name, []]);
   for (let round = -warmUps; round < rounds; round++) {
     for (const [name, samples] of times) {
       // Nobody pays for the garbage of the contender before.
-      globalThis.gc();
+      if (gc) globalThis.gc();
       const start = performance.now();
       const check = await contenders[name]();
       if (round >= 0) samples.push(performance.now() - start);

@@ -1,4 +1,5 @@
 // Turns any `fetch` body into packets.
+import { asBytes } from "../as_bytes.ts";
 import { ignore } from "../errors.ts";
 import { abortable } from "../std.ts";
 import { codingOf, decode } from "./content_coding.ts";
@@ -49,15 +50,6 @@ export async function openBody(
   const guarded = stream.pipeThrough(new TransformStream(), { signal });
   const buffered = await abortable(new Response(guarded).blob(), signal);
   return sliced(buffered, packetSize);
-}
-
-function asBytes(body: BodyInit | null): Uint8Array | undefined {
-  if (body === null) return new Uint8Array();
-  if (typeof body === "string") return new TextEncoder().encode(body);
-  if (body instanceof ArrayBuffer) return new Uint8Array(body);
-  if (ArrayBuffer.isView(body)) {
-    return new Uint8Array(body.buffer, body.byteOffset, body.byteLength);
-  }
 }
 
 function countPackets(size: number, packetSize: number): number {

@@ -1,0 +1,123 @@
+import { assertEquals } from "@std/assert";
+import fc from "fast-check";
+import { encodeMultipart } from "../../mod.ts";
+import { cut, randomBytes } from "../support/bytes.js";
+import {
+  fromLatin1,
+  latin1,
+  mapParts,
+  outcomeOf,
+  responseOf,
+} from "../support/multipart.js";
+
+const anyName = fc.string({
+  unit: fc.oneof(
+    fc.string({ unit: "binary", maxLength: 1 }).filter((sign) => sign !== "\0"),
+    fc.constantFrom('"', "\\", ";", "\r\n", "%22", "=?utf-8?Q?a?=", " ", "'"),
+  ),
+});
+const anySizes = fc.array(
+  fc.oneof(fc.integer({ min: 1, max: 9 }), fc.integer({ min: 1, max: 900 })),
+  { minLength: 1 },
+);
+
+Deno.test("encoding and then parsing is the identity", () =>
+  fc.assert(
+    fc.asyncProperty(
+      fc.array(fc.record({
+        name: fc.option(anyName, { nil: undefined }),
+        filename: fc.option(anyName, { nil: undefined }),
+        body: fc.uint8Array({ size: "medium" }),
+      }, { noNullPrototype: true })),
+      fc.integer({ min: 1, max: 2000 }),
+      async (parts, size) => {
+        const { contentType, contentLength, body } = encodeMultipart(parts);
+        const bytes = await new Response(body).bytes();
+        assertEquals(bytes.length, contentLength);
+        const read = await mapParts(
+          responseOf(fromLatin1(bytes), contentType, size),
+          async (part) => {
+            const { name, filename } = part;
+            return { name, filename, body: await part.bytes() };
+          },
+          { strict: true },
+        );
+        assertEquals(read, parts);
+      },
+    ),
+    { seed: 1, numRuns: 200 },
+  ));
+
+Deno.test("any cut gives the same parts or the same error", () => {
+  const token = fc.constantFrom(
+    ...[
+      "\r\n--b\r\n",
+      "\r\n--b\r\n\r\n",
+      "\n--b\n",
+      "\r\n--b--",
+      "--b",
+      "--",
+      "-",
+    ],
+    ...["\r\n", "\r\n\r\n", "\r", "\n", " ", "A: 1\r\n", "x", "y".repeat(300)],
+    ...["Content-Range: bytes 0-2/9\r\n\r\n", " ".repeat(510), "\xef\xbb\xbf"],
+  );
+  const limit = fc.option(fc.nat(700), { nil: undefined, freq: 2 });
+  fc.assert(
+    fc.property(
+      fc.constantFrom("", "--b\r\n", "--b\r\n\r\n", "--b\n\n"),
+      fc.array(token, { size: "medium" }),
+      anySizes,
+      fc.record({
+        boundary: fc.constantFrom("b", "--b"),
+        headerAs: fc.constantFrom("lines", "unparsed"),
+        subtype: fc.constantFrom("mixed", "byteranges"),
+        strict: fc.boolean(),
+        maxPreambleSize: limit,
+        maxHeaderSize: limit,
+        maxPartSize: limit,
+        maxTotalSize: limit,
+      }),
+      (opening, tokens, sizes, options) => {
+        const bytes = latin1(opening + tokens.join(""));
+        assertEquals(
+          outcomeOf(cut(bytes, ...sizes), options),
+          outcomeOf([bytes], options),
+        );
+      },
+    ),
+    { seed: 2, numRuns: 3000 },
+  );
+});
+
+Deno.test("a delimiter is found at any place in a long chunk", () => {
+  const noise = fromLatin1(randomBytes(150_000));
+  const anyLength = fc.oneof(
+    fc.nat(150_000),
+    fc.nat(400),
+    fc.integer({ min: 65_200, max: 65_600 }),
+  );
+  fc.assert(
+    fc.property(
+      fc.stringMatching(/^[a-z-]{1,256}$/, { size: "max" }),
+      fc.array(fc.tuple(anyLength, fc.boolean()), {
+        minLength: 1,
+        maxLength: 3,
+      }),
+      fc.constantFrom(9000, 65_536, 1e6),
+      (boundary, shapes, size) => {
+        const decoy = `\r\n--${boundary}x`;
+        const parts = shapes.map(([length, hasDecoy]) => [
+          ["A: 1"],
+          (hasDecoy ? decoy : "") + noise.slice(0, length),
+        ]);
+        const body = parts.map(([, data]) =>
+          `--${boundary}\r\nA: 1\r\n\r\n${data}\r\n`
+        );
+        const bytes = latin1(`${body.join("")}--${boundary}--`);
+        assertEquals(outcomeOf(cut(bytes, size), { boundary }), { parts });
+      },
+    ),
+    { seed: 3, numRuns: 400 },
+  );
+});
