@@ -5,6 +5,13 @@ import { decoderFor } from "./content_type.ts";
 import type { Parameterized } from "./parameters.ts";
 
 const ENCODED_WORD = /=\?([\w-]+)\?([bq])\?([^?\s]*)\?=(?:\s+(?==\?))?/gi;
+const PLAIN_FORM_FIELD =
+  /^content-disposition: form-data; name="([^"\\%=\r\x80-\xff]*)"(?:; filename="[^"\\\r]*")?\r/i;
+
+/** A short cut to the name, for a header that starts as browsers write it. */
+export function plainFormName(header: string): string | undefined {
+  return PLAIN_FORM_FIELD.exec(header)?.[1];
+}
 
 /** Gives the `name` or `filename` parameter as the sender meant it. */
 export function dispositionName(

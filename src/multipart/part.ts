@@ -2,7 +2,7 @@ import { GrowingBuffer } from "../growing_buffer.ts";
 import { concat } from "../std.ts";
 import { type ContentRange, parseContentRange } from "./content_range.ts";
 import { decodeText, framingOf } from "./content_type.ts";
-import { dispositionName } from "./disposition.ts";
+import { dispositionName, plainFormName } from "./disposition.ts";
 import { parseError } from "./error.ts";
 import { headerFinder, toHeaders } from "./header_block.ts";
 import { type Parameterized, parseParameters } from "./parameters.ts";
@@ -52,7 +52,8 @@ export class MultipartPart {
 
   /** The name of the form field. */
   get name(): string | undefined {
-    return dispositionName(this.#readDisposition(), "name");
+    return plainFormName(this.#pending.header) ??
+      dispositionName(this.#readDisposition(), "name");
   }
 
   /** The file name as the sender meant it. It is not safe to use as a path. */
