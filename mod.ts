@@ -6,3 +6,4 @@
  */
 export * from "./src/split/mod.ts";
 export * from "./src/multipart/mod.ts";
+export * from "./src/ranges/mod.ts";

@@ -5,6 +5,10 @@ import { delay as stdDelay } from "npm:deno-std@1.4.0/async/delay.js";
 import { concat as stdConcat } from "npm:deno-std@1.4.0/bytes/concat.js";
 import { parseArgs as stdParseArgs } from "npm:deno-std@1.4.0/cli/parse_args.js";
 import * as base64 from "npm:deno-std@1.4.0/encoding/base64.js";
+import * as etag from "npm:deno-std@1.4.0/http/etag.js";
+import { contentType as stdContentType } from "npm:deno-std@1.4.0/media_types/content_type.js";
+import { fromFileUrl as stdFromFileUrl } from "npm:deno-std@1.4.0/path/from_file_url.js";
+import { extname as stdExtname } from "npm:deno-std@1.4.0/path/extname.js";
 import * as status from "npm:deno-std@1.4.0/http/status.js";
 
 /** Settles like `promise`, or rejects as soon as `signal` aborts. */
@@ -46,3 +50,26 @@ export const decodeBase64: (text: string) => Uint8Array<ArrayBuffer> =
 /** Reason phrases by status code. */
 export const STATUS_TEXT: Readonly<Record<number, string | undefined>> =
   status.STATUS_TEXT;
+
+/** An entity tag made from bytes or text, or from a file's size and time. */
+export const eTag = etag.eTag as (
+  entity: string | Uint8Array | { size: number; mtime: Date },
+  options: { weak: boolean },
+) => Promise<string>;
+
+/** Whether an If-Match header lets a request go on. */
+export const ifMatch: (header: string, etag: string) => boolean = etag.ifMatch;
+
+/** Whether an If-None-Match header lets a request go on. */
+export const ifNoneMatch: (header: string, etag: string) => boolean =
+  etag.ifNoneMatch;
+
+/** The Content-Type for a file name's extension. */
+export const contentType: (extension: string) => string | undefined =
+  stdContentType;
+
+/** The extension of a path, with its dot. */
+export const extname: (path: string) => string = stdExtname;
+
+/** The path of a `file:` URL. */
+export const fromFileUrl: (url: URL) => string = stdFromFileUrl;

@@ -12,3 +12,19 @@ export function setBackgroundTimeout(callback: () => void, ms: number): Timer {
   (timer as unknown as { unref?(): void }).unref?.();
   return timer;
 }
+
+/** Calls `onStall` once `ms` pass without a call of `feed`. */
+export function startWatchdog(
+  ms: number,
+  onStall: () => void,
+): { feed(): void; stop(): void } {
+  let deadline = Date.now() + ms;
+  let timer = setBackgroundTimeout(function check() {
+    if (Date.now() >= deadline) onStall();
+    else timer = setBackgroundTimeout(check, deadline - Date.now());
+  }, ms);
+  return {
+    feed: () => void (deadline = Date.now() + ms),
+    stop: () => clearTimeout(timer),
+  };
+}

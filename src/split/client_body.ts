@@ -1,8 +1,9 @@
 // Turns any `fetch` body into packets.
 import { asBytes } from "../as_bytes.ts";
+import { codingOf } from "../coding_of.ts";
 import { ignore } from "../errors.ts";
 import { abortable } from "../std.ts";
-import { codingOf, decode } from "./content_coding.ts";
+import { decode } from "./content_coding.ts";
 
 /** A request's body, packet by packet. */
 export interface PacketSource {

@@ -1,4 +1,5 @@
 // Undoing Content-Encoding. Packets are cut and counted as decoded bytes.
+import { codingOf } from "../coding_of.ts";
 import { concat } from "../std.ts";
 
 const FORMATS = new Map([
@@ -10,12 +11,6 @@ const FORMATS = new Map([
 
 /** One chunk can inflate a thousandfold at once, so only this much goes in. */
 const SLICE_SIZE = 2048;
-
-/** The Content-Encoding in lower case, or nothing if the body is not encoded. */
-export function codingOf(headers: Headers): string | undefined {
-  const coding = headers.get("content-encoding")?.toLowerCase();
-  return !coding || coding === "identity" ? undefined : coding;
-}
 
 /** Whether `coding` is gzip, the one coding that a packet may have. */
 export function isGzip(coding: string): boolean {

@@ -1,8 +1,9 @@
 // Reads the body of one packet, paying for each chunk before it is kept.
+import { codingOf } from "../coding_of.ts";
 import { ignore } from "../errors.ts";
 import { GrowingBuffer } from "../growing_buffer.ts";
-import { setBackgroundTimeout } from "../timers.ts";
-import { codingOf, decode, isGzip } from "./content_coding.ts";
+import { startWatchdog } from "../timers.ts";
+import { decode, isGzip } from "./content_coding.ts";
 import { SplitError } from "./error.ts";
 import { refuse } from "./refusals.ts";
 import type { Context } from "./server_options.ts";
@@ -35,7 +36,11 @@ export async function readPacket(
 
   const body = coding ? decode(request.body, coding)! : request.body;
   const reader = body.getReader();
-  const stall = watchForStall(reader, limits.idleTimeoutMs);
+  let stalled = false;
+  const watchdog = startWatchdog(limits.idleTimeoutMs, () => {
+    stalled = true;
+    reader.cancel().catch(ignore);
+  });
   const buffer = new GrowingBuffer(declared);
   try {
     while (true) {
@@ -43,7 +48,13 @@ export async function readPacket(
         const problem = coding ? "broke off or is not gzip" : "broke off";
         throw new SplitError(`The packet's body ${problem}`, { status: 400 });
       });
-      stall.check();
+      if (stalled) {
+        throw new SplitError(
+          `The packet's body stalled: idleTimeoutMs is ${limits.idleTimeoutMs}`,
+          { status: 408 },
+        );
+      }
+      watchdog.feed();
       if (!value) return buffer.take();
       await reserve(value.length);
       buffer.push(value);
@@ -52,31 +63,6 @@ export async function readPacket(
     reader.cancel().catch(ignore);
     throw error;
   } finally {
-    stall.stop();
+    watchdog.stop();
   }
-}
-
-/** Cancels `reader` if `check` is not called for `timeoutMs`. */
-function watchForStall(
-  reader: ReadableStreamDefaultReader,
-  timeoutMs: number,
-): { check(): void; stop(): void } {
-  let deadline = Date.now() + timeoutMs;
-  let stalled = false;
-  let timer = setBackgroundTimeout(function expire() {
-    stalled = Date.now() >= deadline;
-    if (stalled) reader.cancel().catch(ignore);
-    else timer = setBackgroundTimeout(expire, deadline - Date.now());
-  }, timeoutMs);
-  return {
-    check() {
-      deadline = Date.now() + timeoutMs;
-      if (!stalled) return;
-      throw new SplitError(
-        `The packet's body stalled: idleTimeoutMs is ${timeoutMs}`,
-        { status: 408 },
-      );
-    },
-    stop: () => clearTimeout(timer),
-  };
 }

@@ -1,5 +1,6 @@
 // Runs the handler on a whole request, and stores what it answers.
 import { show } from "../check_option.ts";
+import { isByteStream } from "../byte_stream.ts";
 import { ignore } from "../errors.ts";
 import { abortable } from "../std.ts";
 import { setBackgroundTimeout } from "../timers.ts";
@@ -170,19 +171,10 @@ async function callHandler(request: Request, { handle }: Context): Promise<{
     );
   }
   const { headers, body } = await decodeAnswer(response);
+  // A byte stream takes each chunk away from its source.
   const ownsChunks = body !== null && isByteStream(body);
   const reader = body?.getReader();
   return { httpStatus: response.status, headers, reader, ownsChunks };
-}
-
-/** A byte stream takes each chunk away from its source. */
-function isByteStream(stream: ReadableStream<Uint8Array>): boolean {
-  try {
-    stream.getReader({ mode: "byob" }).releaseLock();
-    return true;
-  } catch {
-    return false;
-  }
 }
 
 async function readBytes(

@@ -30,3 +30,32 @@ export function nginx(dir, locations = "") {
     "-c",
   ]);
 }
+
+export function apache(dir) {
+  const config = (port) => `
+    LoadModule mpm_event_module /usr/lib/apache2/modules/mod_mpm_event.so
+    LoadModule authz_core_module /usr/lib/apache2/modules/mod_authz_core.so
+    ${Deno.uid() === 0 ? "User nobody\nGroup nogroup" : ""}
+    ServerName localhost
+    Listen 127.0.0.1:${port}
+    PidFile ${dir.path("apache.pid")}
+    ErrorLog ${dir.path("apache.log")}
+    DocumentRoot ${dir.root}`;
+  return launch(dir, "apache", config, "/usr/sbin/apache2", ["-X", "-f"]);
+}
+
+export function lighttpd(dir) {
+  const config = (port) => `
+    server.bind = "127.0.0.1"
+    server.port = ${port}
+    server.document-root = "${dir.root}"`;
+  return launch(dir, "lighttpd", config, "/usr/sbin/lighttpd", ["-D", "-f"]);
+}
+
+export function caddy(dir) {
+  const config = (port) =>
+    `{\nadmin off\nauto_https off\n}\n:${port} {\nbind 127.0.0.1\nroot * ${dir.root}\nfile_server\n}\n`;
+  const args = ["run", "--adapter", "caddyfile", "--config"];
+  const env = { XDG_CONFIG_HOME: dir.root, XDG_DATA_HOME: dir.root };
+  return launch(dir, "caddy", config, "caddy", args, env);
+}
