@@ -6,4 +6,5 @@
  */
 export * from "./src/split/mod.ts";
 export * from "./src/multipart/mod.ts";
+export * from "./src/message/mod.ts";
 export * from "./src/ranges/mod.ts";

@@ -21,7 +21,8 @@ export class BoundaryGuard {
   /** `subject` names the part in the error. */
   constructor(boundary: string, subject: string) {
     this.#boundary = boundary;
-    const opening = fromByteString(`--${boundary}\r\n\r\n`);
+    // Many receivers take a bare LF for the line end, so this one does too.
+    const opening = fromByteString(`--${boundary}\n\n`);
     let read = 0;
     this.#machine = new Machine({ boundary }, DEFAULT_LIMITS, {
       header() {},

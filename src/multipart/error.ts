@@ -8,6 +8,7 @@ export type MultipartErrorCode =
   | "truncated_body"
   | "malformed_delimiter"
   | "malformed_header"
+  | "malformed_message"
   | "orphan_continuation"
   | "bare_line_feed"
   | "epilogue"
