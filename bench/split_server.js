@@ -1,9 +1,11 @@
 // The server of the split benchmarks. Its argument is JSON: the wrapper's
-// options, or `{"bare": true}` for the handler alone.
+// options with an optional `redis` URL, or `{"bare": true}` for the handler alone.
 import { MemoryStore, withSplitRequests } from "../mod.ts";
 
-const { bare, ...options } = JSON.parse(Deno.args[0]);
-const store = new MemoryStore();
+const { bare, redis, ...options } = JSON.parse(Deno.args[0]);
+const store = redis
+  ? new (await import("../src/split/redis/mod.ts")).RedisStore({ url: redis })
+  : new MemoryStore();
 const packet = new Uint8Array(64_000).fill(65);
 
 async function drain(request) {

@@ -3,10 +3,11 @@ import { setBackgroundTimeout, type Timer } from "../timers.ts";
 import { IdTable, Ledger, Markers } from "./memory_indexes.ts";
 import type { SplitCaller, SplitStore } from "./store.ts";
 import {
+  costOf,
   LINGER_MS,
   PACKET_COST,
   scopeOf,
-  TRANSFER_COST,
+  transferCost,
 } from "./store_rules.ts";
 
 interface Transfer {
@@ -82,7 +83,7 @@ export class MemoryStore implements SplitStore {
       if (refusal) return refusal;
     } else {
       if (this.#markers.has(caller)) return "unknownRequest";
-      const held = TRANSFER_COST + head.length + scopeOf(caller).length;
+      const held = transferCost(caller, head);
       const refusal = this.#ledger.claim(caller, held + PACKET_COST, 1);
       if (refusal) return refusal;
       transfer = this.#open({ name, caller, head, count: count!, held });
@@ -326,12 +327,6 @@ export class MemoryStore implements SplitStore {
     this.#ledger.setSpare(caller, transfer, false);
     this.#ledger.adjust(caller, -transfer.held, -1);
   }
-}
-
-function costOf(packets: Iterable<Uint8Array>): number {
-  let cost = 0;
-  for (const packet of packets) cost += packet.length + PACKET_COST;
-  return cost;
 }
 
 /** The request's size with `extra` more bytes. Copies of a packet count once. */

@@ -24,9 +24,11 @@ export async function readPacket(
   { request, store, caller }: Context,
 ): Promise<Uint8Array> {
   const { limits } = caller;
+  let reserved = 0;
   const reserve = async (bytes: number): Promise<void> => {
     const outcome = await store.reserve(caller, upload, bytes);
     if (outcome !== "reserved") throw refuse(outcome, limits);
+    reserved += bytes;
   };
   const coding = codingOf(request.headers);
   const declared = coding ? 0 : Number(request.headers.get("content-length"));
@@ -56,7 +58,10 @@ export async function readPacket(
       }
       watchdog.feed();
       if (!value) return buffer.take();
-      await reserve(value.length);
+      const lacking = buffer.length + value.length - reserved;
+      // Paying ahead, at most as much again as has come, saves trips to the store.
+      const ahead = Math.min(reserved, declared - reserved - lacking);
+      if (lacking > 0) await reserve(lacking + (ahead > 0 ? ahead : 0));
       buffer.push(value);
     }
   } catch (error) {

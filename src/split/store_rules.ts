@@ -2,7 +2,7 @@
 import type { SplitCaller } from "./store.ts";
 
 /** Bytes of bookkeeping counted for a transfer, beside its head and scope. */
-export const TRANSFER_COST = 1024;
+const TRANSFER_COST = 1024;
 
 /** Bytes of bookkeeping counted for each packet, however small. */
 export const PACKET_COST = 256;
@@ -16,6 +16,18 @@ export const MAX_MARKERS = 100_000;
 /** A text that is equal for two callers only if they may share a transfer. */
 export function scopeOf({ key, owner, path }: SplitCaller): string {
   return JSON.stringify([key, owner, path]);
+}
+
+/** What a transfer counts before it has any packet. */
+export function transferCost(caller: SplitCaller, head: string): number {
+  return TRANSFER_COST + head.length + scopeOf(caller).length;
+}
+
+/** What some packets count. */
+export function costOf(packets: Iterable<Uint8Array>): number {
+  let cost = 0;
+  for (const packet of packets) cost += packet.length + PACKET_COST;
+  return cost;
 }
 
 /** An unguessable id below 10^14: Lua 5.1 prints larger ones as `1e+14`. */

@@ -274,7 +274,7 @@ Deno.test("after any changes, body, parts and Content-Length agree", () => {
     (top) => top.addPart(top.clone()),
     (top, part) => top.setParts([part]),
     (top) => top.setParts(top.parts().slice(1)),
-    (top) => top.body = top.body,
+    (top) => top.body = top.body.buffer,
     (top) => top.headers.set("content-length", "1"),
     (top) => top.headers.set("content-type", "text/plain"),
     (top) =>

@@ -1,4 +1,4 @@
-// What the server must do with any store. memory_store_test.js runs it.
+// What the server must do with any store. Each store's tests run it.
 import {
   assert,
   assertEquals,

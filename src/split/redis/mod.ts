@@ -1,0 +1,9 @@
+/**
+ * A store that lets many servers share split requests. Only this entry point
+ * loads a Redis client.
+ *
+ * @module
+ */
+export type { RedisClient } from "./connection.ts";
+export { RedisStore } from "./store.ts";
+export type { RedisStoreOptions } from "./store.ts";

@@ -1,0 +1,224 @@
+// The first half of the Lua script: how transfers are kept, counted and ended.
+// docs/redis.md describes the keys.
+import { MAX_MARKERS, PACKET_COST } from "../store_rules.ts";
+
+/** Lua. `ARGV[1]` is the call as JSON, and `KEYS[1]` starts every key. */
+export const RECORDS_SCRIPT = `
+local call = cjson.decode(ARGV[1])
+local limits, run, base = call.limits, redis.call, KEYS[1]
+local clock = run('TIME')
+local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
+
+local RECORDS, DEADLINES = base .. 'records', base .. 'deadlines'
+local INDEX, USAGE = base .. 'index', base .. 'usage'
+local SPARE, MARKERS = base .. 'spare', base .. 'markers'
+local SHARED = { RECORDS, DEADLINES, INDEX, USAGE, SPARE,
+  base .. 'requestIds', base .. 'responseIds' }
+
+local function requestKey(transfer) return base .. 'request:' .. transfer.name end
+
+local function answerKey(transfer)
+  local id = transfer.responseId
+  return base .. 'answer:' .. (id and transfer.scope .. ':' .. id or transfer.name)
+end
+
+-- JSON keeps 14 digits here, and a lifted limit has more.
+local function after(ms, start) return math.min((start or now) + ms, 9e13) end
+
+local function latest(key)
+  return run('ZRANGE', key, -1, -1, 'WITHSCORES')[2]
+end
+
+local loaded = {}
+local function load(name)
+  if loaded[name] == nil then
+    local json = run('HGET', RECORDS, name)
+    loaded[name] = json and cjson.decode(json)
+  end
+  return loaded[name]
+end
+
+local function save(record)
+  loaded[record.name] = record
+  run('HSET', RECORDS, record.name, cjson.encode(record))
+  run('ZADD', DEADLINES, record.deadline, record.name)
+end
+
+local function count(field, amount)
+  if amount ~= 0 and run('HINCRBY', USAGE, field, amount) == 0 then
+    run('HDEL', USAGE, field)
+  end
+end
+
+local function used(field) return tonumber(run('HGET', USAGE, field)) or 0 end
+
+local function adjust(owner, bytes, transfers)
+  for _, account in ipairs { '', owner } do
+    count('bytes' .. account, bytes)
+    count('transfers' .. account, transfers or 0)
+  end
+end
+
+local function hold(record, bytes)
+  record.held = record.held + bytes
+  adjust(record.owner, bytes)
+end
+
+local function forget(record, transfers)
+  loaded[record.name] = false
+  run('HDEL', RECORDS, record.name)
+  run('ZREM', DEADLINES, record.name)
+  adjust(record.owner, -record.held, transfers)
+end
+
+-- Markers are written ahead, because nothing may run when a transfer expires.
+local function mark(transfer, from, interrupted)
+  if not transfer.keyed then return end
+  local own, other = transfer.scope, '!' .. transfer.scope
+  if interrupted then own, other = other, own end
+  run('ZREM', MARKERS, other)
+  run('ZADD', MARKERS, after(transfer.idleMs, from), own)
+  run('ZREMRANGEBYSCORE', MARKERS, '-inf', now)
+  run('ZREMRANGEBYRANK', MARKERS, 0, -${MAX_MARKERS + 1})
+  local last = latest(MARKERS)
+  if last then run('PEXPIREAT', MARKERS, last) end
+end
+
+local function isMarked(member)
+  return call.keyed and (tonumber(run('ZSCORE', MARKERS, member)) or 0) > now
+end
+
+local function touch(transfer, ms)
+  local isRunning = transfer.state == 'running'
+  ms = ms or (isRunning and call.leaseMs) or transfer.idleMs
+  transfer.deadline = math.min(after(ms), transfer.endOfLife)
+  save(transfer)
+  run('PEXPIREAT', requestKey(transfer), transfer.deadline)
+  run('PEXPIREAT', answerKey(transfer), transfer.deadline)
+  if transfer.state == 'receiving' then return end
+  mark(transfer, transfer.deadline,
+    isRunning and transfer.deadline < transfer.endOfLife)
+end
+
+local function takeId(transfer, kind)
+  local id = tonumber(call.randomId) - 1
+  repeat
+    id = id + 1
+    if limits.ids == 'sequential' then
+      id = run('BITPOS', base .. kind .. 's', 0)
+      run('SETBIT', base .. kind .. 's', id, 1)
+      transfer.sequential = true
+    end
+    transfer[kind] = string.format('%.0f', id)
+  until run('HSETNX', INDEX, kind .. transfer[kind], transfer.name) == 1
+end
+
+local function freeId(transfer, kind)
+  local id = transfer[kind]
+  if not id or run('HGET', INDEX, kind .. id) ~= transfer.name then return end
+  run('HDEL', INDEX, kind .. id)
+  if transfer.sequential and tonumber(id) < 2 ^ 24 then
+    run('SETBIT', base .. kind .. 's', id, 0)
+  end
+end
+
+-- Members sort by account and then by age, so one set serves all accounts.
+local function setSpare(transfer, command)
+  for _, account in ipairs { '', transfer.owner } do
+    local member = account .. ':' .. transfer.spareSince .. ':' .. transfer.name
+    if command == 'ZADD' then run(command, SPARE, 0, member)
+    else run(command, SPARE, member) end
+  end
+end
+
+local function closeUpload(upload)
+  forget(upload)
+  local transfer = load(upload.transfer)
+  if not transfer then return end
+  transfer.uploads[upload.name] = nil
+  save(transfer)
+end
+
+local function drop(transfer)
+  if transfer.state ~= 'receiving' and transfer.deadline > now then
+    mark(transfer, now)
+  end
+  run('UNLINK', requestKey(transfer), answerKey(transfer))
+  if transfer.keyed then run('HDEL', INDEX, transfer.scope) end
+  if transfer.spareSince then setSpare(transfer, 'ZREM') end
+  freeId(transfer, 'requestId')
+  freeId(transfer, 'responseId')
+  forget(transfer, -1)
+end
+
+-- Gives the record unless its time is up, in which case it ends here.
+local function live(name)
+  local record = name and load(name)
+  if not record or record.deadline > now then return record end
+  if record.transfer then closeUpload(record) else drop(record) end
+end
+
+-- Redis has freed their bytes already. This corrects the counts.
+local function sweep(most)
+  local due = run('ZRANGEBYSCORE', DEADLINES, '-inf', now, 'LIMIT', 0, most)
+  for _, name in ipairs(due) do
+    live(name)
+    run('ZREM', DEADLINES, name)
+  end
+  return #due > 0
+end
+
+local function fits(account, measure, amount, limit)
+  while used(measure .. account) + amount > limit do
+    if not sweep(32) then
+      local oldest = run('ZRANGEBYLEX', SPARE,
+        '[' .. account .. ':', '(' .. account .. ';', 'LIMIT', 0, 1)[1]
+      if not oldest then return false end
+      run('ZREM', SPARE, oldest)
+      local spare = load(oldest:match('^[^:]*:[^:]*:(.*)'))
+      if spare then drop(spare) end
+    end
+  end
+  return true
+end
+
+-- Adds to the counts if room can be made, or names the limit in the way.
+local function claim(bytes, transfers)
+  for _, rule in ipairs {
+    { call.owner, 'transfers', transfers, 'maxOwnerTransfers' },
+    { call.owner, 'bytes', bytes, 'maxOwnerBytes' },
+    { '', 'transfers', transfers, 'maxTransfers' },
+    { '', 'bytes', bytes, 'maxStoredBytes' },
+  } do
+    local account, measure, amount, limit = rule[1], rule[2], rule[3], rule[4]
+    if account and amount and not fits(account, measure, amount, limits[limit]) then
+      return limit
+    end
+  end
+  adjust(call.owner, bytes, transfers)
+end
+
+local function packetSize(transfer, index)
+  local field = run('HGET', requestKey(transfer), index)
+  return field and run('HSTRLEN', requestKey(transfer), field) or 0
+end
+
+-- Stops counting a packet, and gives the field that still holds its bytes.
+local function unlistPacket(transfer, index)
+  local field = run('HGET', requestKey(transfer), index)
+  if not field then return end
+  local size = packetSize(transfer, index)
+  run('HDEL', requestKey(transfer), index)
+  transfer.received = transfer.received - 1
+  transfer.requestBytes = transfer.requestBytes - size
+  hold(transfer, -size - ${PACKET_COST})
+  return field
+end
+
+-- The shared keys go with the last record, even if no server is left.
+local function expireShared()
+  local last = latest(DEADLINES)
+  if not last then return run('UNLINK', unpack(SHARED)) end
+  for _, key in ipairs(SHARED) do run('PEXPIREAT', key, last) end
+end
+`;

@@ -1,0 +1,237 @@
+// The second half of the Lua script: one function for each `SplitStore` method.
+import { LINGER_MS, PACKET_COST } from "../store_rules.ts";
+
+/**
+ * Lua. `ARGV[2]` is a head or a summary. Lua copies and hashes every string that
+ * it sees, so packets are written and read by plain commands beside the script.
+ */
+export const STEPS_SCRIPT = `
+local steps = {}
+
+local function find(kind, id)
+  local field = call.keyed and call.scope or (id and kind .. id)
+  local transfer = field and live(run('HGET', INDEX, field))
+  return transfer and transfer.scope == call.scope and transfer
+end
+
+local function running()
+  local transfer = live(call.transfer)
+  return transfer and transfer.state == 'running' and transfer
+end
+
+local function gone()
+  return isMarked('!' .. call.scope) and 'interrupted' or 'unknownRequest'
+end
+
+local function open()
+  local transfer = {
+    name = call.upload, scope = call.scope, owner = call.owner,
+    keyed = call.keyed, state = 'receiving', held = call.cost,
+    idleMs = math.min(limits.idleTimeoutMs, 9e13),
+    endOfLife = after(limits.maxLifetimeMs), count = call.count,
+    received = 0, requestBytes = 0, uploads = {},
+    answered = 0, answerCost = 0, seen = 0,
+  }
+  takeId(transfer, 'requestId')
+  if call.keyed then run('HSET', INDEX, call.scope, transfer.name) end
+  run('HSET', requestKey(transfer), 'head', ARGV[2])
+  return transfer
+end
+
+-- The request's size with extra bytes more. Copies of a packet count once.
+local function sizeWith(transfer, growing, extra)
+  local size, largest = transfer.requestBytes, {}
+  for name in pairs(transfer.uploads) do
+    local upload = load(name)
+    local bytes = upload.held - ${PACKET_COST} + (upload == growing and extra or 0)
+    local counted = largest[upload.index]
+      or packetSize(transfer, upload.index)
+    size = size + math.max(bytes - counted, 0)
+    largest[upload.index] = math.max(bytes, counted)
+  end
+  return size
+end
+
+function steps.admit()
+  local transfer = find('requestId', call.requestId)
+  if transfer then
+    if (call.requestId or transfer.requestId) ~= transfer.requestId then
+      return 'unknownRequest'
+    end
+    if (call.count or transfer.count) ~= transfer.count then return 'countConflict' end
+    if tonumber(call.index) >= tonumber(transfer.count) then return 'badIndex' end
+    if transfer.state ~= 'receiving' then return 'whole' end
+  elseif call.requestId or isMarked(call.scope) or gone() == 'interrupted' then
+    return gone()
+  end
+  local refusal = claim(${PACKET_COST} + (transfer and 0 or call.cost), not transfer and 1)
+  if refusal then return refusal end
+  transfer = transfer or open()
+  local upload = {
+    name = 'upload:' .. call.upload, transfer = transfer.name, index = call.index,
+    owner = call.owner, held = ${PACKET_COST}, deadline = after(transfer.idleMs),
+  }
+  save(upload)
+  transfer.uploads[upload.name] = true
+  touch(transfer)
+  return { transfer.name }
+end
+
+function steps.reserve()
+  local upload = live('upload:' .. call.upload)
+  local transfer = upload and live(upload.transfer)
+  if not transfer then return gone() end
+  local bytes, isReceiving = call.bytes, transfer.state == 'receiving'
+  if sizeWith(transfer, upload, bytes) > limits.maxRequestBytes then
+    if isReceiving then drop(transfer) end
+    return 'maxRequestBytes'
+  end
+  local refusal = claim(bytes)
+  if refusal then return refusal end
+  upload.held, upload.deadline = upload.held + bytes, after(transfer.idleMs)
+  save(upload)
+  if isReceiving then touch(transfer) end
+  return 'reserved'
+end
+
+-- The body has just been written, as a field named after its upload.
+function steps.commit()
+  local upload = live('upload:' .. call.upload)
+  if upload then closeUpload(upload) end
+  local transfer = upload and live(upload.transfer)
+  if not transfer or transfer.state ~= 'receiving' then
+    run('HDEL', call.key, call.upload)
+    if not transfer then return gone() end
+    return call.keyed and 'whole' or 'unknownRequest'
+  end
+  local replaced = unlistPacket(transfer, upload.index)
+  if replaced then run('HDEL', call.key, replaced) end
+  run('HSET', call.key, upload.index, call.upload)
+  local size = packetSize(transfer, upload.index)
+  transfer.received = transfer.received + 1
+  transfer.requestBytes = transfer.requestBytes + size
+  hold(transfer, size + ${PACKET_COST})
+  if transfer.received < tonumber(transfer.count) then
+    touch(transfer)
+    return tonumber(transfer.requestId)
+  end
+  transfer.state, transfer.completedBy = 'running', call.upload
+  freeId(transfer, 'requestId')
+  touch(transfer)
+  local head = run('HGET', requestKey(transfer), 'head')
+  return { transfer.name, head, transfer.received, transfer.requestBytes }
+end
+
+function steps.abandon()
+  local upload = live('upload:' .. call.upload)
+  if upload then closeUpload(upload) end
+  local transfer = upload and live(upload.transfer) or find()
+  if not transfer then return end
+  -- The reply to the commit was lost, so no handler runs, and a repeat may.
+  if transfer.state == 'running' and transfer.completedBy == call.upload then
+    transfer.state = 'receiving'
+    run('ZREM', MARKERS, call.scope, '!' .. call.scope)
+    touch(transfer)
+  elseif transfer.state == 'receiving' and transfer.received == 0
+    and not next(transfer.uploads) then
+    drop(transfer)
+  end
+end
+
+function steps.take()
+  local transfer = running()
+  if not transfer then return end
+  local field = unlistPacket(transfer, call.index)
+  touch(transfer)
+  return field
+end
+
+function steps.renew()
+  local transfer = running()
+  if transfer then touch(transfer) end
+  return transfer and 1
+end
+
+-- The packets have just been written, from the index call.first on.
+function steps.append()
+  local transfer = running()
+  local refusal = not transfer and gone() or claim(call.cost)
+  if refusal then
+    for at = 0, call.count - 1 do run('HDEL', call.key, call.first + at) end
+    return refusal
+  end
+  transfer.held = transfer.held + call.cost
+  transfer.answerCost = transfer.answerCost + call.cost
+  transfer.answered = call.first + call.count
+  touch(transfer)
+  return 'appended'
+end
+
+function steps.finish()
+  local transfer = running()
+  if not transfer then return gone() end
+  run('UNLINK', requestKey(transfer))
+  hold(transfer, #ARGV[2] - transfer.requestBytes - transfer.received * ${PACKET_COST})
+  if call.failed then
+    run('UNLINK', answerKey(transfer))
+    run('HSET', answerKey(transfer), 0, '')
+    hold(transfer, -transfer.answerCost)
+    transfer.answered = 1
+  end
+  local draft = answerKey(transfer)
+  run('HSET', draft, 'summary', ARGV[2])
+  transfer.state = 'answered'
+  takeId(transfer, 'responseId')
+  run('RENAME', draft, answerKey(transfer))
+  touch(transfer)
+  return tonumber(transfer.responseId)
+end
+
+-- Tells a keyed caller the id, with which it can name the answer's key.
+local function locate()
+  local transfer = find()
+  if not transfer then return gone() end
+  if transfer.state == 'receiving' then
+    return redis.error_reply('A completing packet was taken back, and must be repeated')
+  end
+  return tonumber(transfer.responseId) or 'running'
+end
+
+function steps.read()
+  if not call.responseId then return locate() end
+  local transfer = find('responseId', call.responseId)
+  if not transfer or transfer.responseId ~= call.responseId then
+    return 'unknownResponse'
+  end
+  local key = answerKey(transfer)
+  if run('HEXISTS', key, call.index) == 0 then return 'badIndex' end
+  local found = { transfer.answered, run('HGET', key, 'summary') }
+  transfer.seen = transfer.seen + run('HSETNX', key, 'seen' .. call.index, '')
+  if transfer.seen < transfer.answered then touch(transfer)
+  elseif not call.keyed then drop(transfer)
+  else
+    freeId(transfer, 'responseId')
+    transfer.spareSince = transfer.spareSince or now
+    setSpare(transfer, 'ZADD')
+    touch(transfer, math.min(${LINGER_MS}, transfer.idleMs))
+  end
+  return found
+end
+
+function steps.release()
+  local transfer = find()
+  if not transfer then return end
+  drop(transfer)
+  mark(transfer, now)
+end
+
+function steps.usage()
+  sweep(-1)
+  return { used('transfers'), used('bytes') }
+end
+
+sweep(8)
+local result = steps[call.step]()
+expireShared()
+return result
+`;

@@ -1,0 +1,254 @@
+import { checkInteger, show } from "../../check_option.ts";
+import { ignore } from "../../errors.ts";
+import { setBackgroundTimeout } from "../../timers.ts";
+import type { SplitCaller, SplitRefusal, SplitStore } from "../store.ts";
+import { costOf, randomId, transferCost } from "../store_rules.ts";
+import { Connection, type RedisClient } from "./connection.ts";
+import { Script } from "./script.ts";
+
+/** Options for {@linkcode RedisStore}. Give either `url` or `client`. */
+export interface RedisStoreOptions {
+  /** A `redis://` or `rediss://` URL. The store connects when first used. */
+  url?: string | URL;
+  /** A connected client, which stays yours to close. */
+  client?: RedisClient;
+  /**
+   * Starts every key. Stores with the same prefix share transfers and limits.
+   * @default {"piecewise:"}
+   */
+  prefix?: string;
+  /**
+   * Redis counts as down when it answers nothing for this long.
+   * @default {2000}
+   */
+  timeoutMs?: number;
+  /**
+   * A server that runs a handler counts as dead when it is silent for this long.
+   * @default {10_000}
+   */
+  leaseMs?: number;
+}
+
+const FORMAT_VERSION = 1;
+const ABANDON_RETRY_MS = 250;
+
+/**
+ * Keeps transfers in Redis, so that the packets of one request may reach
+ * different servers. Each step is atomic in Redis.
+ *
+ * @example
+ * ```ts
+ * import { assertEquals } from "@std/assert";
+ * import { withSplitRequests } from "@piecewise/http";
+ * import { RedisStore } from "@piecewise/http/redis";
+ *
+ * await using store = new RedisStore({ url: "redis://127.0.0.1:6379" });
+ * const handler = withSplitRequests(() => new Response("Hello"), { store });
+ *
+ * // A standalone request never waits for Redis.
+ * const response = await handler(new Request("http://127.0.0.1/"));
+ * assertEquals(await response.text(), "Hello");
+ * ```
+ */
+export class RedisStore implements SplitStore, AsyncDisposable {
+  #connection: Connection;
+  #script: Script;
+  #leaseMs: number;
+  // An upload, and a run of the handler, each stay on one server.
+  #transferOfUpload = new Map<string, string>();
+  #packetsAppended = new Map<string, number>();
+
+  /** Throws a `TypeError` or `RangeError` that names a bad option. */
+  constructor(options: RedisStoreOptions) {
+    const { prefix = "piecewise:", timeoutMs, leaseMs } = options ?? {};
+    if (typeof prefix !== "string") {
+      throw new TypeError(
+        `Option prefix must be a string: got ${show(prefix)}`,
+      );
+    }
+    this.#leaseMs = checkInteger("leaseMs", leaseMs ?? 10_000, 1000);
+    this.#connection = new Connection(
+      checkSource(options ?? {}),
+      checkInteger("timeoutMs", timeoutMs ?? 2000),
+    );
+    const base = `${prefix}v${FORMAT_VERSION}:`;
+    this.#script = new Script(this.#connection, base, this.#leaseMs);
+  }
+
+  /** See {@linkcode SplitStore.admit}. */
+  async admit(
+    ...[caller, upload, packet]: Parameters<SplitStore["admit"]>
+  ): ReturnType<SplitStore["admit"]> {
+    const reply = await this.#script.run<"whole" | [string]>({
+      step: "admit",
+      caller,
+      upload,
+      // A client's numbers go as text, because Lua prints large ones inexactly.
+      index: String(packet.index),
+      requestId: packet.requestId?.toString(),
+      count: packet.count?.toString(),
+      randomId: randomId(),
+      cost: transferCost(caller, packet.head),
+      text: packet.head,
+    });
+    if (typeof reply === "string") return reply;
+    this.#transferOfUpload.set(upload, reply[0]);
+    return "admitted";
+  }
+
+  /** See {@linkcode SplitStore.reserve}. */
+  reserve(
+    ...[caller, upload, bytes]: Parameters<SplitStore["reserve"]>
+  ): ReturnType<SplitStore["reserve"]> {
+    return this.#script.run({ step: "reserve", caller, upload, bytes });
+  }
+
+  /** See {@linkcode SplitStore.commit}. */
+  async commit(
+    ...[caller, upload, body]: Parameters<SplitStore["commit"]>
+  ): ReturnType<SplitStore["commit"]> {
+    const key = this.#script.requestKey(this.#transferOfUpload.get(upload)!);
+    this.#transferOfUpload.delete(upload);
+    const reply = await this.#script.runAfterWrite<
+      number | "whole" | [string, string, number, number]
+    >(["HSET", key, upload, body], { step: "commit", caller, upload, key });
+    if (!Array.isArray(reply)) return reply;
+    const [transfer, head, count, bytes] = reply;
+    return { transfer, head, count, bytes };
+  }
+
+  /** See {@linkcode SplitStore.abandon}. If Redis is down, it keeps trying a while. */
+  abandon(caller: SplitCaller, upload: string): Promise<void> {
+    this.#transferOfUpload.delete(upload);
+    const giveUpAt = Date.now() + this.#leaseMs;
+    const attempt = async (): Promise<void> => {
+      try {
+        await this.#script.run({ step: "abandon", caller, upload });
+      } catch (error) {
+        if (Date.now() < giveUpAt && !this.#connection.closed) {
+          setBackgroundTimeout(() => attempt().catch(ignore), ABANDON_RETRY_MS);
+        }
+        throw error;
+      }
+    };
+    return attempt();
+  }
+
+  /** See {@linkcode SplitStore.take}. */
+  async take(
+    ...[caller, transfer, index]: Parameters<SplitStore["take"]>
+  ): ReturnType<SplitStore["take"]> {
+    const field = await this.#script.run<string | null>({
+      step: "take",
+      caller,
+      transfer,
+      index,
+    });
+    if (field === null) return undefined;
+    const key = this.#script.requestKey(transfer);
+    const [packet] = await this.#connection.send(["HGET", key, field], [
+      "HDEL",
+      key,
+      field,
+    ]);
+    if (!(packet instanceof Uint8Array)) return undefined;
+    // The buffer is given away, so no other reply may share it.
+    const { buffer, length } = packet;
+    return buffer.byteLength === length
+      ? new Uint8Array(buffer)
+      : new Uint8Array(packet);
+  }
+
+  /** See {@linkcode SplitStore.renew}. */
+  async renew(caller: SplitCaller, transfer: string): Promise<boolean> {
+    return await this.#script.run({ step: "renew", caller, transfer }) === 1;
+  }
+
+  /** See {@linkcode SplitStore.append}. */
+  async append(
+    ...[caller, transfer, packets]: Parameters<SplitStore["append"]>
+  ): ReturnType<SplitStore["append"]> {
+    const first = this.#packetsAppended.get(transfer) ?? 0;
+    this.#packetsAppended.delete(transfer);
+    const key = this.#script.draftKey(transfer);
+    const fields = packets.flatMap((packet, at) => [`${first + at}`, packet]);
+    const [count, cost] = [packets.length, costOf(packets)];
+    const reply = await this.#script.runAfterWrite<"appended" | SplitRefusal>(
+      ["HSET", key, ...fields],
+      { step: "append", caller, transfer, key, first, count, cost },
+    );
+    if (reply === "appended") {
+      this.#packetsAppended.set(transfer, first + count);
+    }
+    return reply;
+  }
+
+  /** See {@linkcode SplitStore.finish}. */
+  finish(
+    ...[caller, transfer, { summary, failed }]: Parameters<SplitStore["finish"]>
+  ): ReturnType<SplitStore["finish"]> {
+    this.#packetsAppended.delete(transfer);
+    const fields = { transfer, failed, randomId: randomId(), text: summary };
+    return this.#script.run({ step: "finish", caller, ...fields });
+  }
+
+  /** See {@linkcode SplitStore.read}. */
+  async read(
+    ...[caller, index, responseId]: Parameters<SplitStore["read"]>
+  ): ReturnType<SplitStore["read"]> {
+    if (responseId === undefined) {
+      const found = await this.#script.run<number | "running">({
+        step: "read",
+        caller,
+      });
+      return typeof found === "number"
+        ? this.read(caller, index, found)
+        : found;
+    }
+    const [reply, packet] = await this.#script.runAfterRead<
+      SplitRefusal | [number, string]
+    >(
+      ["HGET", this.#script.answerKey(caller, responseId), `${index}`],
+      { step: "read", caller, index: `${index}`, responseId: `${responseId}` },
+    );
+    if (typeof reply === "string") return reply;
+    const [count, summary] = reply;
+    return { id: responseId, count, summary, packet: packet! };
+  }
+
+  /** See {@linkcode SplitStore.release}. */
+  async release(caller: SplitCaller): Promise<void> {
+    await this.#script.run({ step: "release", caller });
+  }
+
+  /** See {@linkcode SplitStore.usage}. It covers all servers. */
+  async usage(): ReturnType<SplitStore["usage"]> {
+    const [transfers, bytes] = await this.#script.run<number[]>({
+      step: "usage",
+    });
+    return { transfers, bytes };
+  }
+
+  /** Closes the connection, unless it is a `client` of yours. Transfers stay in Redis. */
+  close(): Promise<void> {
+    return this.#connection.close();
+  }
+
+  /** The same as `close`. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+}
+
+function checkSource({ url, client }: RedisStoreOptions): RedisClient | string {
+  if ((url === undefined) === (client === undefined)) {
+    throw new TypeError("Give either the url or the client option");
+  }
+  if (typeof client?.sendCommand === "function") return client;
+  if (url === undefined) {
+    throw new TypeError("Option client must be a Redis client");
+  }
+  if (/^rediss?:$/.test(URL.parse(url)?.protocol ?? "")) return String(url);
+  // The URL may hold a password, so it is not shown.
+  throw new TypeError("Option url must start with redis:// or rediss://");
+}
