@@ -1,5 +1,6 @@
 import { createClient } from "@redis/client";
 import { assert, assertEquals, assertMatch, assertRejects } from "@std/assert";
+import { createHash } from "node:crypto";
 import { SplitError, splitFetch } from "../../mod.ts";
 import { RedisStore } from "../../src/split/redis/mod.ts";
 import { storeContract } from "../split/store_contract.js";
@@ -221,4 +222,61 @@ Deno.test("a full Redis gives 503, and a wrong password too", async () => {
     "ab",
   );
   assert(await server.isEmpty());
+});
+
+// The keys are written out here as docs/redis.md describes them. Never edit them.
+Deno.test("transfers stored in format 1 open whole", async () => {
+  await using redis = await redisServer();
+  const hash = (text) => createHash("sha256").update(text).digest("base64url");
+  const scope = hash(JSON.stringify([null, null, "/"]));
+  const deadline = Date.now() + 60_000;
+  const common = {
+    scope,
+    keyed: false,
+    idleMs: 60_000,
+    endOfLife: deadline,
+    deadline,
+    held: 2000,
+    uploads: {},
+    count: "2",
+    received: 1,
+    requestBytes: 1,
+    answerCost: 0,
+    seen: 0,
+  };
+  const a = {
+    ...common,
+    name: "a",
+    state: "receiving",
+    requestId: "7",
+    answered: 0,
+  };
+  const b = {
+    ...common,
+    name: "b",
+    state: "answered",
+    responseId: "8",
+    answered: 1,
+  };
+  const head = '{"method":"POST","url":"http://x/","headers":[]}';
+  const summary = '{"httpStatus":200,"headers":[],"binary":false}';
+  for (
+    const [command, key, ...args] of [
+      ["HSET", "records", "a", JSON.stringify(a), "b", JSON.stringify(b)],
+      ["ZADD", "deadlines", deadline, "a", deadline, "b"],
+      ["HSET", "index", "requestId7", "a", "responseId8", "b"],
+      ["HSET", "usage", "transfers", 2, "bytes", 4000],
+      ["HSET", "request:a", "head", head, 0, "upload", "upload", "x"],
+      ["HSET", `answer:${scope}:8`, "summary", summary, 0, "kept"],
+    ]
+  ) await redis.cli(command, `piecewise:v1:${key}`, ...args.map(String));
+
+  await using store = new RedisStore({ url: redis.url });
+  using server = splitServer(echo, { store });
+  assertEquals((await server.post("requestId=7&packet=1", "y")).packet, "xy");
+  assertEquals(
+    (await server.get("getResponse=true&responseId=8")).packet,
+    "kept",
+  );
+  assertEquals(await redis.keys(), []);
 });
