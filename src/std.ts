@@ -5,11 +5,15 @@ import { delay as stdDelay } from "npm:deno-std@1.4.0/async/delay.js";
 import { concat as stdConcat } from "npm:deno-std@1.4.0/bytes/concat.js";
 import { parseArgs as stdParseArgs } from "npm:deno-std@1.4.0/cli/parse_args.js";
 import * as base64 from "npm:deno-std@1.4.0/encoding/base64.js";
+import { format as stdFormatBytes } from "npm:deno-std@1.4.0/fmt/bytes.js";
+import { format as stdFormatDuration } from "npm:deno-std@1.4.0/fmt/duration.js";
 import * as etag from "npm:deno-std@1.4.0/http/etag.js";
-import { contentType as stdContentType } from "npm:deno-std@1.4.0/media_types/content_type.js";
-import { fromFileUrl as stdFromFileUrl } from "npm:deno-std@1.4.0/path/from_file_url.js";
-import { extname as stdExtname } from "npm:deno-std@1.4.0/path/extname.js";
 import * as status from "npm:deno-std@1.4.0/http/status.js";
+import { contentType as stdContentType } from "npm:deno-std@1.4.0/media_types/content_type.js";
+import { extension as stdExtension } from "npm:deno-std@1.4.0/media_types/extension.js";
+import { extname as stdExtname } from "npm:deno-std@1.4.0/path/extname.js";
+import { fromFileUrl as stdFromFileUrl } from "npm:deno-std@1.4.0/path/from_file_url.js";
+import { join as stdJoin } from "npm:deno-std@1.4.0/path/join.js";
 
 /** Settles like `promise`, or rejects as soon as `signal` aborts. */
 export const abortable = stdAbortable as <T>(
@@ -73,3 +77,18 @@ export const extname: (path: string) => string = stdExtname;
 
 /** The path of a `file:` URL. */
 export const fromFileUrl: (url: URL) => string = stdFromFileUrl;
+
+/** Joins paths with the system's separator. */
+export const join: (...paths: string[]) => string = stdJoin;
+
+/** The usual extension for a media type, without its dot. */
+export const extension: (type: string) => string | undefined = stdExtension;
+
+/** Writes a size, such as `1.5 MB`. */
+export const formatBytes: (bytes: number) => string = stdFormatBytes;
+
+/** Writes milliseconds, such as `1m 30s`. */
+export const formatDuration: (
+  ms: number,
+  options: { ignoreZero: boolean },
+) => string = stdFormatDuration;

@@ -89,10 +89,8 @@ export function readHttpHead(
 export function readHttp(bytes: Uint8Array, limits: Limits): Fields {
   const { start, headers, body } = readHttpHead(bytes, limits);
   const offset = bytes.length - body.length;
-  if (/^chunked$/i.test(headers.get("transfer-encoding") ?? "")) {
-    headers.delete("transfer-encoding");
-    return { start, headers, body: joinChunks(body, offset) };
-  }
+  const joined = unchunked({ headers, body }, offset);
+  if (joined) return { start, headers, body: joined };
   // Batch services put blank lines before the next delimiter.
   const isBlankFrom = (at: number): boolean =>
     body.subarray(at).every(isLineEnd);
@@ -118,7 +116,15 @@ export function readHttp(bytes: Uint8Array, limits: Limits): Fields {
   );
 }
 
-function joinChunks(body: Uint8Array, offset: number): Uint8Array {
+/** Undoes and removes `Transfer-Encoding: chunked`. Gives nothing without it. */
+export function unchunked(
+  { headers, body }: { headers: Headers; body: Uint8Array },
+  offset: number,
+): Uint8Array | undefined {
+  if (!/^chunked$/i.test(headers.get("transfer-encoding") ?? "")) {
+    return undefined;
+  }
+  headers.delete("transfer-encoding");
   const chunks: Uint8Array[] = [];
   for (let at = 0;;) {
     const end = body.indexOf(LF, at) + 1 || body.length;

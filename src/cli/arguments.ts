@@ -1,0 +1,180 @@
+// A command's flags: their help text, and their values as typed.
+import { show } from "../check_option.ts";
+import { encodeByteString } from "../multipart/byte_string.ts";
+import { parseArgs } from "../std.ts";
+
+/** The command line is wrong. */
+export class UsageError extends Error {}
+
+/** One command of `piecewise`. */
+export interface Command {
+  summary: string;
+  /** The operands, each in brackets if it may be left out. */
+  operands: string[];
+  /** Help texts by the flag's form, such as `-o, --output FILE`. */
+  flags: Record<string, string>;
+  example: string;
+  run(args: Arguments): Promise<void>;
+}
+
+const FLAG_FORM = /^(?:-(\w), )?--([\w-]+)( .+)?$/;
+const TIME_UNITS = new Map([["ms", 1], ["s", 1e3], ["m", 6e4], ["h", 36e5]]);
+
+const flagsOf = ({ flags }: Command): [string, string][] =>
+  Object.entries({ ...flags, "-h, --help": "Show this text" });
+
+/** The text for `--help`. */
+export function helpOf(name: string, command: Command): string {
+  const rows = flagsOf(command).map(([form, help]) => [
+    form.startsWith("--") ? `    ${form}` : form,
+    help,
+  ]);
+  const width = Math.max(...rows.map(([form]) => form.length));
+  return [
+    `Usage: piecewise ${[name, ...command.operands].join(" ")} [OPTIONS]`,
+    `\n${command.summary}.\n\nOptions:`,
+    ...rows.map(([form, help]) => `  ${form.padEnd(width)}  ${help}`),
+    `\nExample:\n  ${command.example}\n`,
+  ].join("\n");
+}
+
+/** Reads `1500`, `1.5MB` or `64KiB`, and gives NaN for anything else. */
+export function parseSize(text: string): number {
+  const [, digits, prefix, binary] =
+    /^(\d+(?:\.\d+)?) ?(?:([kmgt])(i)?)?b?$/i.exec(text.trim()) ?? [];
+  if (!prefix) return Number(digits);
+  const power = "kmgt".indexOf(prefix.toLowerCase()) + 1;
+  return Math.round(Number(digits) * (binary ? 1024 : 1000) ** power);
+}
+
+/** A parsed command line. Each getter throws a `UsageError` for a bad value. */
+export class Arguments {
+  readonly operands: string[];
+  #values: Record<string, unknown>;
+
+  /** Throws for an unknown flag, or the wrong number of operands. */
+  constructor(command: Command, args: string[]) {
+    const [string, boolean]: string[][] = [[], []];
+    const alias: Record<string, string> = {};
+    for (const [form] of flagsOf(command)) {
+      const [, letter, name, value] = FLAG_FORM.exec(form)!;
+      (value ? string : boolean).push(name);
+      if (letter) alias[letter] = name;
+    }
+    const takesValue = (arg = ""): boolean =>
+      string.includes(
+        arg.startsWith("--") ? arg.slice(2) : alias[arg.slice(1)],
+      );
+    // As in curl, a value may touch its letter, and may start with a dash.
+    const joined = args.flatMap((arg, at) => {
+      if (takesValue(args[at - 1]) && /^-\d*$/.test(arg)) return [];
+      if (takesValue(arg) && /^-\d*$/.test(args[at + 1] ?? "")) {
+        return `--${alias[arg.slice(1)] ?? arg.slice(2)}=${args[at + 1]}`;
+      }
+      return /^-\w[^=]/.test(arg) && takesValue(arg.slice(0, 2))
+        ? `--${alias[arg[1]]}=${arg.slice(2)}`
+        : arg;
+    });
+    const { _, ...values } = parseArgs(joined, {
+      string: [...string, "_"],
+      collect: string,
+      boolean,
+      alias,
+      unknown(arg, key) {
+        if (key === undefined) return true;
+        throw new UsageError(`Unknown option ${arg.split("=")[0]}`);
+      },
+    });
+    this.operands = _.map(String);
+    this.#values = values;
+    if (this.has("help")) return;
+    const [lacking, extra] = [
+      command.operands[_.length],
+      _[command.operands.length],
+    ];
+    if (extra !== undefined) throw new UsageError(`Unexpected ${show(extra)}`);
+    if (lacking?.match(/^\w/)) {
+      throw new UsageError(`The ${lacking} is missing`);
+    }
+  }
+
+  /** Whether a flag without a value is set. */
+  has(name: string): boolean {
+    return this.#values[name] === true;
+  }
+
+  /** Each value of a flag that may be repeated. */
+  all(name: string): string[] {
+    const values = (this.#values[name] ?? []) as string[];
+    if (values.includes("")) throw new UsageError(`--${name} needs a value`);
+    return values;
+  }
+
+  /** A flag's last value. */
+  text(name: string): string | undefined {
+    return this.all(name).at(-1);
+  }
+
+  /** A whole number from `min` to `max`. */
+  count(name: string, min = 1, max = Infinity): number | undefined {
+    const bound = max < Infinity
+      ? `from ${min} to ${max}`
+      : `of at least ${min}`;
+    return this.#number(
+      name,
+      `a whole number ${bound}`,
+      min,
+      (text) => /^\d+$/.test(text) && Number(text) <= max ? Number(text) : NaN,
+    );
+  }
+
+  /** A size in bytes. */
+  size(name: string): number | undefined {
+    return this.#number(name, "a size such as 1MB or 64KiB", 1, parseSize);
+  }
+
+  /** A time in milliseconds. Without a unit, it is typed in seconds. */
+  time(name: string): number | undefined {
+    return this.#number(name, "a time such as 30s or 5m", 1, (text) => {
+      const [, digits, unit] = /^(\d+(?:\.\d+)?) ?(\w*)$/.exec(text) ?? [];
+      return Math.round(Number(digits) * (TIME_UNITS.get(unit || "s") ?? NaN));
+    });
+  }
+
+  /** The values of `--header`, as UTF-8. */
+  headers(): Headers {
+    const headers = new Headers();
+    for (const line of this.all("header")) {
+      try {
+        const [, name, value] = /^([^:]+):(.*)$/.exec(line)!;
+        headers.append(name.trim(), encodeByteString(value));
+      } catch {
+        // The line may hold a secret, so it is not shown.
+        throw new UsageError(
+          '--header must be one line, such as "Name: value"',
+        );
+      }
+    }
+    return headers;
+  }
+
+  #number(
+    name: string,
+    expected: string,
+    min: number,
+    parse: (text: string) => number,
+  ): number | undefined {
+    const text = this.text(name);
+    if (text === undefined) return undefined;
+    const value = parse(text);
+    if (Number.isSafeInteger(value) && value >= min) return value;
+    throw new UsageError(`--${name} must be ${expected}: got ${show(text)}`);
+  }
+}
+
+/** Reads a URL that `subject` names in the error. */
+export function httpUrl(text: string, subject = "The URL"): URL {
+  const url = URL.parse(text);
+  if (url && /^https?:$/.test(url.protocol)) return url;
+  throw new UsageError(`${subject} must be a valid http:// or https:// URL`);
+}

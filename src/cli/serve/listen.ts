@@ -1,0 +1,119 @@
+// The life of a server: it listens, logs each request, and drains when stopped.
+import { describeError } from "../../errors.ts";
+import { formatEnvelope, isCall, splitQuery } from "../../split/wire.ts";
+import { abortable, delay } from "../../std.ts";
+import { interruption, printable } from "../terminal.ts";
+
+/** What `Deno.serve` tells a handler. */
+export type Info = Deno.ServeHandlerInfo<Deno.NetAddr>;
+
+/** A `Deno.serve` handler. */
+export type Handler = (
+  request: Request,
+  info: Info,
+) => Response | Promise<Response>;
+
+interface Listening {
+  hostname: string;
+  port: number;
+  drainTimeoutMs: number;
+  /** Whether a transfer would be lost if this server ended now. */
+  holdsTransfers(): Promise<boolean>;
+}
+
+/** While draining, transfers without a call for this long count as abandoned. */
+const QUIET_MS = 2000;
+const POLL_MS = 50;
+
+/** Writes a fault to standard error, on one line. */
+export function report(error: unknown): void {
+  console.error("%s", `piecewise: ${printable(describeError(error))}`);
+}
+
+/** Serves until SIGTERM or Ctrl-C, and then until what has begun is done. */
+export async function listen(
+  handler: Handler,
+  options: Listening,
+): Promise<void> {
+  const stopping = interruption();
+  let [active, lastCallAt] = [0, 0];
+
+  async function respond(request: Request, info: Info): Promise<Response> {
+    if (!URL.canParse(request.url)) {
+      return new Response("The Host or the path is invalid\n", { status: 400 });
+    }
+    if (stopping.aborted && !continuesTransfer(request)) {
+      const message = "The server is shutting down";
+      return formatEnvelope({ status: "error", message }, 503);
+    }
+    active++;
+    try {
+      return await handler(request, info);
+    } catch (error) {
+      report(error);
+      return new Response("The server failed\n", { status: 500 });
+    } finally {
+      active--;
+      lastCallAt = Date.now();
+    }
+  }
+
+  const server = bind(options, async (request, info) => {
+    const [start, subject] = [Date.now(), describe(request, info)];
+    const response = await respond(request, info);
+    const outcome = `${response.status} ${Date.now() - start}ms`;
+    console.log("%s", `${new Date().toISOString()} ${subject} ${outcome}`);
+    return response;
+  });
+
+  await new Promise((resolve) => stopping.addEventListener("abort", resolve));
+  console.log("Draining. Stop it again to exit at once");
+  const drain = async (): Promise<void> => {
+    while (
+      await options.holdsTransfers() &&
+      (active > 0 || Date.now() - lastCallAt < QUIET_MS)
+    ) await delay(POLL_MS);
+    await server.shutdown();
+  };
+  const timeout = AbortSignal.timeout(options.drainTimeoutMs);
+  await abortable(drain(), timeout).catch((cause) => {
+    throw new Error("Requests were still open at --drain-timeout", { cause });
+  });
+}
+
+function bind(
+  { hostname, port }: Listening,
+  handler: Handler,
+): Deno.HttpServer {
+  const host = hostname.includes(":") ? `[${hostname}]` : hostname;
+  const onListen = ({ port }: Deno.NetAddr): void =>
+    console.log("%s", `Listening on http://${host}:${port}`);
+  try {
+    return Deno.serve({ hostname, port, onListen }, handler);
+  } catch (error) {
+    const problem = error instanceof Deno.errors.AddrInUse
+      ? "the port is in use. Choose another with --port"
+      : describeError(error);
+    throw new Error(`Cannot listen on ${host}:${port}: ${problem}`);
+  }
+}
+
+function continuesTransfer({ url }: Request): boolean {
+  const query = splitQuery(url);
+  return isCall(query) &&
+    (query.parameters.has("requestid") || !query.parameters.has("maxpackets"));
+}
+
+/** Never shows the query, which holds ids and keys. */
+function describe({ method, url }: Request, { remoteAddr }: Info): string {
+  const query = splitQuery(url);
+  const { parameters } = query;
+  const index = Number(parameters.get("packet")?.[0] ?? 0);
+  const call = !isCall(query)
+    ? ""
+    : parameters.has("release")
+    ? " (release)"
+    : ` (${parameters.has("getresponse") ? "answer" : "packet"} ${index})`;
+  const path = printable(URL.parse(url)?.pathname ?? "-");
+  return `${remoteAddr.hostname} ${method} ${path}${call}`;
+}

@@ -1,0 +1,41 @@
+// Output in which a peer's text stays text, and signals that stop a command.
+
+/** Control characters, and the marks that reorder or break a line. */
+export const UNPRINTABLE = /[\p{Cc}\p{Bidi_Control}\u2028\u2029]/gu;
+
+const encoder = new TextEncoder();
+
+/** `text` on one line, with `\u001b` and the like for what a terminal would obey. */
+export function printable(text: string): string {
+  return text.replace(
+    UNPRINTABLE,
+    (sign) => `\\u${sign.charCodeAt(0).toString(16).padStart(4, "0")}`,
+  );
+}
+
+/** Writes all of `data`, to standard output unless given a file. */
+export async function print(
+  data: string | Uint8Array,
+  file: Pick<Deno.FsFile, "write"> = Deno.stdout,
+): Promise<void> {
+  let bytes = typeof data === "string" ? encoder.encode(data) : data;
+  while (bytes.length > 0) bytes = bytes.subarray(await file.write(bytes));
+}
+
+/** Gives a signal that the first Ctrl-C or SIGTERM aborts. A second one exits. */
+export function interruption(): AbortSignal {
+  const controller = new AbortController();
+  const names = Deno.build.os === "windows"
+    ? ["SIGINT"]
+    : ["SIGINT", "SIGTERM"];
+  let firstAt = Infinity;
+  for (const name of names) {
+    Deno.addSignalListener(name as Deno.Signal, () => {
+      // `deno task` and `npx` pass a Ctrl-C on, so one key can arrive twice.
+      if (Date.now() - firstAt > 500) Deno.exit(1);
+      firstAt = Math.min(firstAt, Date.now());
+      controller.abort(new Error("Interrupted"));
+    });
+  }
+  return controller.signal;
+}
