@@ -33,6 +33,7 @@ const EDITS = [
   (text) => text,
   (text) => text.replaceAll("\r\n", "\n"),
   (text) => text.replaceAll("\r\n", "\r"),
+  (text) => text.replace("--inner--\r\n", "--inner--\n"),
   (text) => `\ufeff${text.trimEnd()}`,
   (text) => Buffer.from(`\ufeff${text}`, "utf16le"),
 ];

@@ -3,9 +3,13 @@ import { describeError } from "../../errors.ts";
 import { containerOf } from "../../message/read_parts.ts";
 import { formatStartLine } from "../../message/start_line.ts";
 import type { TreeNode } from "../../message/tree_node.ts";
+import { BoundaryGuard } from "../../multipart/boundary.ts";
 import { decodeByteString } from "../../multipart/byte_string.ts";
 import { dispositionName } from "../../multipart/disposition.ts";
-import { parseParameters } from "../../multipart/parameters.ts";
+import {
+  type Parameterized,
+  parseParameters,
+} from "../../multipart/parameters.ts";
 import { transferDecoder } from "./transfer_encoding.ts";
 
 /** One node. All but `content` is printed by `--json`, so names never change. */
@@ -53,6 +57,7 @@ export function outline(node: TreeNode, part = ""): Outline {
     (!decode &&
       /^(message\/(rfc822|global|http)|application\/http)$/.test(type.type));
   if (isOpened) {
+    checkLineEnds(node, type);
     const parts = node.parts().map((child, index) =>
       outline(child, `${part && `${part}.`}${index + 1}`)
     );
@@ -63,5 +68,21 @@ export function outline(node: TreeNode, part = ""): Outline {
     return { ...described, size: content.length, content };
   } catch (error) {
     throw new Error(`Cannot decode part ${part}: ${describeError(error)}`);
+  }
+}
+
+/** A delimiter with another line end than the first would pass for content. */
+function checkLineEnds(
+  node: TreeNode,
+  { type, parameters }: Parameterized,
+): void {
+  if (containerOf(type) !== "multipart" || type.endsWith("byteranges")) return;
+  for (const part of node.parts()) {
+    const guard = new BoundaryGuard(
+      parameters.get("boundary")!,
+      "Line ends are mixed: a part",
+    );
+    for (const piece of part.pieces()) guard.write(piece);
+    guard.end();
   }
 }
