@@ -1,6 +1,5 @@
 // The one door to Deno's standard library. CONTRIBUTING.md says why it is npm's.
 // deno-lint-ignore-file no-import-prefix
-import { abortable as stdAbortable } from "npm:deno-std@1.4.0/async/abortable.js";
 import { delay as stdDelay } from "npm:deno-std@1.4.0/async/delay.js";
 import { concat as stdConcat } from "npm:deno-std@1.4.0/bytes/concat.js";
 import { parseArgs as stdParseArgs } from "npm:deno-std@1.4.0/cli/parse_args.js";
@@ -14,12 +13,6 @@ import { extension as stdExtension } from "npm:deno-std@1.4.0/media_types/extens
 import { extname as stdExtname } from "npm:deno-std@1.4.0/path/extname.js";
 import { fromFileUrl as stdFromFileUrl } from "npm:deno-std@1.4.0/path/from_file_url.js";
 import { join as stdJoin } from "npm:deno-std@1.4.0/path/join.js";
-
-/** Settles like `promise`, or rejects as soon as `signal` aborts. */
-export const abortable = stdAbortable as <T>(
-  promise: Promise<T>,
-  signal: AbortSignal,
-) => Promise<T>;
 
 /** Resolves after `ms` milliseconds, or rejects when the signal aborts. */
 export const delay: (
@@ -44,9 +37,6 @@ export const parseArgs: (
   },
 ) => { _: (string | number)[]; [flag: string]: unknown } = stdParseArgs;
 
-/** Writes bytes as base64. */
-export const encodeBase64: (bytes: Uint8Array) => string = base64.encodeBase64;
-
 /** Reads base64 into bytes. */
 export const decodeBase64: (text: string) => Uint8Array<ArrayBuffer> =
   base64.decodeBase64;
@@ -55,9 +45,9 @@ export const decodeBase64: (text: string) => Uint8Array<ArrayBuffer> =
 export const STATUS_TEXT: Readonly<Record<number, string | undefined>> =
   status.STATUS_TEXT;
 
-/** An entity tag made from bytes or text, or from a file's size and time. */
+/** An entity tag made from a file's size and time. */
 export const eTag = etag.eTag as (
-  entity: string | Uint8Array | { size: number; mtime: Date },
+  entity: { size: number; mtime: Date },
   options: { weak: boolean },
 ) => Promise<string>;
 

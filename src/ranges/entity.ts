@@ -1,5 +1,6 @@
 // A path, a Blob or bytes, behind one interface for serving.
 import { asBytes } from "../as_bytes.ts";
+import { toBase64 } from "../base64.ts";
 import { contentType, eTag, extname, fromFileUrl } from "../std.ts";
 
 /** One version of something that can be served. It holds nothing until read. */
@@ -15,7 +16,6 @@ export interface Entity {
   close?(): void;
 }
 
-const STRONG = { weak: false };
 const HASHED_AT_ONCE = 4 << 20;
 const blobTags = new WeakMap<Blob, Promise<string>>();
 
@@ -33,10 +33,16 @@ export async function openEntity(
     type: undefined,
     modified: undefined,
     // Bytes can change, so their tag cannot be remembered.
-    etag: () => eTag(bytes, STRONG),
+    etag: () => hashTag(bytes),
     read: (offset, length) =>
       Promise.resolve(new Uint8Array(bytes.subarray(offset, offset + length))),
   };
+}
+
+/** std's `eTag` would do, but fails on Node 20. */
+async function hashTag(bytes: Uint8Array): Promise<string> {
+  const hash = await crypto.subtle.digest("SHA-256", bytes as BufferSource);
+  return `"${toBase64(new Uint8Array(hash))}"`;
 }
 
 function blobEntity(blob: Blob): Entity {
@@ -45,9 +51,9 @@ function blobEntity(blob: Blob): Entity {
   async function hash(): Promise<string> {
     let tags = "";
     for (let offset = 0; offset < blob.size; offset += HASHED_AT_ONCE) {
-      tags += await eTag(await read(offset, HASHED_AT_ONCE), STRONG);
+      tags += await hashTag(await read(offset, HASHED_AT_ONCE));
     }
-    return await eTag(tags, STRONG);
+    return await hashTag(asBytes(tags)!);
   }
   return {
     size: blob.size,
@@ -84,7 +90,7 @@ async function fileEntity(path: string): Promise<Entity | 403 | 404> {
     size,
     type: contentType(extname(path)),
     modified: info.mtime ?? undefined,
-    etag: () => eTag({ size, mtime }, STRONG),
+    etag: () => eTag({ size, mtime }, { weak: false }),
     async read(offset, length) {
       if (!file) {
         file = await Deno.open(path);

@@ -1,8 +1,8 @@
 // Runs the handler on a whole request, and stores what it answers.
+import { abortable } from "../abortable.ts";
 import { show } from "../check_option.ts";
 import { isByteStream } from "../byte_stream.ts";
 import { ignore } from "../errors.ts";
-import { abortable } from "../std.ts";
 import { setBackgroundTimeout } from "../timers.ts";
 import { AnswerCutter } from "./answer_cutter.ts";
 import { decodeAnswer } from "./content_coding.ts";
@@ -49,10 +49,7 @@ export async function runHandler(
   const { signal, stop } = watchTransfer(whole.transfer, context);
   let summary: Summary;
   try {
-    const answered = produceAnswer(whole, signal, context);
-    // The abort can come first, and leave this rejection unheard.
-    answered.catch(ignore);
-    summary = await abortable(answered, signal);
+    summary = await abortable(produceAnswer(whole, signal, context), signal);
   } catch (error) {
     if (!(error instanceof SplitError)) throw error;
     summary = { status: error.status, message: error.message };

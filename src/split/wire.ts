@@ -1,6 +1,6 @@
 // The wire format: query parameters one way, JSON envelopes the other.
 // docs/protocol.md describes it for people who write a client.
-import { decodeBase64, encodeBase64 } from "../std.ts";
+import { fromBase64, toBase64 } from "../base64.ts";
 import { SplitError } from "./error.ts";
 import { readJsonString, writeJsonString } from "./json_string.ts";
 
@@ -135,7 +135,7 @@ export function formatEnvelope(
   const gap = json.indexOf(PACKET_FIELD) + PACKET_FIELD.length;
   const [before, after] = [json.slice(0, gap), json.slice(gap)];
   const body = encoding
-    ? before + (packet.toBase64?.() ?? encodeBase64(packet)) + after
+    ? before + toBase64(packet) + after
     : writeJsonString(before, packet, after) ??
       JSON.stringify({ ...envelope, packet: decoder.decode(packet) });
   return new Response(body, { status, headers });
@@ -151,7 +151,7 @@ export function parseEnvelope(body: Uint8Array): Envelope | undefined {
     const { status, id, maxPackets, packet, message } = envelope;
     if (envelope.encoding === "base64") {
       const text = typeof packet === "string" ? packet : decoder.decode(packet);
-      envelope.packet = Uint8Array.fromBase64?.(text) ?? decodeBase64(text);
+      envelope.packet = fromBase64(text);
     }
     const valid = status === "success"
       ? Number.isSafeInteger(id) && Number.isSafeInteger(maxPackets) &&

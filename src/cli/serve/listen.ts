@@ -1,7 +1,8 @@
 // The life of a server: it listens, logs each request, and drains when stopped.
+import { abortable } from "../../abortable.ts";
 import { describeError } from "../../errors.ts";
 import { formatEnvelope, isCall, splitQuery } from "../../split/wire.ts";
-import { abortable, delay } from "../../std.ts";
+import { delay } from "../../std.ts";
 import { interruption, printable } from "../terminal.ts";
 
 /** What `Deno.serve` tells a handler. */

@@ -45,13 +45,13 @@ export async function download(
 ): Promise<DownloadResult> {
   const settings = resolveSettings(url, options);
   settings.signal.throwIfAborted();
-  using origin = new Origin(settings);
   const target = await Target.open(
     path instanceof URL ? fromFileUrl(path) : path,
     settings,
   );
   try {
-    await fetchVerified(target, origin, settings);
+    const origin = new Origin(settings);
+    await fetchVerified(target, origin, settings).finally(() => origin.close());
     await target.publish();
   } catch (error) {
     await target.abandon();

@@ -1,6 +1,6 @@
 // Makes a download's requests: redirects, credentials and connections.
+import { abortable } from "../../abortable.ts";
 import { describeError, ignore } from "../../errors.ts";
-import { abortable } from "../../std.ts";
 import { DownloadError } from "../error.ts";
 import type { Settings } from "./options.ts";
 
@@ -9,13 +9,13 @@ const CREDENTIALS = ["authorization", "cookie", "proxy-authorization"];
 const EXPIRED = [400, 401, 403, 404, 410];
 
 /** The server of one download. */
-export class Origin implements Disposable {
+export class Origin {
   #settings: Settings;
   #client: Deno.HttpClient | undefined;
   /** Where the URL led. Staying there keeps all requests on one mirror. */
   #resolved: string | undefined;
 
-  /** Dispose of it to close its connections. */
+  /** It must be closed. */
   constructor(settings: Settings) {
     this.#settings = settings;
     // Over HTTP/2, parallel requests would share one connection.
@@ -49,7 +49,7 @@ export class Origin implements Disposable {
   }
 
   /** Closes the connections. */
-  [Symbol.dispose](): void {
+  close(): void {
     this.#client?.close();
   }
 

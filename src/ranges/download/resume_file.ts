@@ -5,6 +5,7 @@ import { DownloadError } from "../error.ts";
 import { FileCursor } from "../file_cursor.ts";
 import type { ByteRange } from "../range_set.ts";
 import type { Version } from "./version.ts";
+import { withFile } from "./with_file.ts";
 
 /** What an earlier run left. */
 export interface ResumeState {
@@ -82,10 +83,7 @@ export class ResumeFile {
 
   /** Records `state`, once its ranges are safely on disk. */
   async save(state: ResumeState): Promise<void> {
-    {
-      using data = await Deno.open(this.#dataPath, { write: true });
-      await data.syncData();
-    }
+    await withFile(this.#dataPath, { write: true }, (data) => data.syncData());
     const check = await this.#check(state);
     const json = JSON.stringify({ version: FORMAT_VERSION, ...state, check });
     // Padding in place of a truncation makes this one write, which a kill
@@ -112,17 +110,18 @@ export class ResumeFile {
 
   /** A hash of the job, the state, and samples of the data that the state names. */
   async #check({ remote, ranges }: ResumeState): Promise<string> {
-    using data = await Deno.open(this.#dataPath);
     const pieces: Uint8Array[] = [
       encoder.encode(JSON.stringify([this.#job, remote, ranges])),
     ];
     const step = Math.ceil(ranges.length / SAMPLED_RANGES);
-    for (let index = ranges.length - 1; index >= 0; index -= step) {
-      const [first, last] = ranges[index];
-      const length = Math.min(last - first + 1, SAMPLE_SIZE);
-      pieces.push(await readAt(data, first, length));
-      pieces.push(await readAt(data, last + 1 - length, length));
-    }
+    await withFile(this.#dataPath, { read: true }, async (data) => {
+      for (let index = ranges.length - 1; index >= 0; index -= step) {
+        const [first, last] = ranges[index];
+        const length = Math.min(last - first + 1, SAMPLE_SIZE);
+        pieces.push(await readAt(data, first, length));
+        pieces.push(await readAt(data, last + 1 - length, length));
+      }
+    });
     return new Uint8Array(await crypto.subtle.digest("SHA-256", concat(pieces)))
       .toHex();
   }

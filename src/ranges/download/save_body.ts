@@ -20,11 +20,11 @@ export async function saveBody(
   { body, layout }: { body: Response["body"]; layout: Layout },
   share: ByteRange[],
   target: Target,
+  file: Deno.FsFile,
   onActivity: () => void,
 ): Promise<void> {
   const own = new RangeSet(share);
   const shareEnd = share.at(-1)?.[1] ?? -1;
-  using file = await Deno.open(target.dataPath, { write: true, create: true });
   const cursor = new FileCursor(file);
 
   function mark(method: "add" | "delete", first: number, last: number): void {

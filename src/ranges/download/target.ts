@@ -6,6 +6,7 @@ import type { Checksum } from "./checksum.ts";
 import { OPEN_END, type Settings } from "./options.ts";
 import { ResumeFile } from "./resume_file.ts";
 import type { Version } from "./version.ts";
+import { withFile } from "./with_file.ts";
 
 const CHECKPOINT_MS = 100;
 
@@ -122,13 +123,11 @@ export class Target {
   /** Gives the finished file its name, and frees the lock. */
   async publish(): Promise<void> {
     await this.#stopCheckpoints();
-    {
-      using data = await Deno.open(this.dataPath, {
-        write: true,
-        create: true,
-      });
-      await data.syncData();
-    }
+    await withFile(
+      this.dataPath,
+      { write: true, create: true },
+      (data) => data.syncData(),
+    );
     if (!this.#settings.ranges) {
       await this.#checkReplaceable();
       await Deno.rename(this.dataPath, this.#path);

@@ -20,6 +20,7 @@ import { changedError, saveBody } from "./save_body.ts";
 import { divide, firstShare, MOST_RANGES } from "./shares.ts";
 import type { Target } from "./target.ts";
 import { differs, versionOf } from "./version.ts";
+import { withFile } from "./with_file.ts";
 
 /** Thrown when a response has changed the plan, which is no failure. */
 const REPLAN = Symbol("replan");
@@ -160,11 +161,11 @@ export class Transfer {
       const layout = await this.#judge(response, count, attempt.alone);
       if (layout.kind === "nothing") return;
       const share = layout.kind === "whole" ? target.wanted : missing;
-      await saveBody(
-        { body: response.body, layout },
-        share,
-        target,
-        watchdog.feed,
+      const content = { body: response.body, layout };
+      await withFile(
+        target.dataPath,
+        { write: true, create: true },
+        (file) => saveBody(content, share, target, file, watchdog.feed),
       );
     } catch (error) {
       signal.throwIfAborted();
