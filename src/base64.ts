@@ -1,6 +1,5 @@
-// Base64 by the platform where it has it. Elsewhere, std's encoder is no help:
-// it takes its input's buffer away, by a method that Node 20 lacks.
-import { decodeBase64 } from "./std.ts";
+// Base64, also on runtimes without the newest methods. std's own needs
+// `ArrayBuffer.prototype.transfer`, which Node 20 lacks as well.
 
 /** Writes bytes as base64. */
 export function toBase64(bytes: Uint8Array): string {
@@ -14,5 +13,9 @@ export function toBase64(bytes: Uint8Array): string {
 
 /** Reads base64 into bytes. */
 export function fromBase64(text: string): Uint8Array<ArrayBuffer> {
-  return Uint8Array.fromBase64?.(text) ?? decodeBase64(text);
+  if (Uint8Array.fromBase64) return Uint8Array.fromBase64(text);
+  const decoded = atob(text);
+  const bytes = new Uint8Array(decoded.length);
+  for (let at = 0; at < bytes.length; at++) bytes[at] = decoded.charCodeAt(at);
+  return bytes;
 }

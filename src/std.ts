@@ -3,7 +3,6 @@
 import { delay as stdDelay } from "npm:deno-std@1.4.0/async/delay.js";
 import { concat as stdConcat } from "npm:deno-std@1.4.0/bytes/concat.js";
 import { parseArgs as stdParseArgs } from "npm:deno-std@1.4.0/cli/parse_args.js";
-import * as base64 from "npm:deno-std@1.4.0/encoding/base64.js";
 import { format as stdFormatBytes } from "npm:deno-std@1.4.0/fmt/bytes.js";
 import { format as stdFormatDuration } from "npm:deno-std@1.4.0/fmt/duration.js";
 import * as etag from "npm:deno-std@1.4.0/http/etag.js";
@@ -36,10 +35,6 @@ export const parseArgs: (
     unknown?: (arg: string, key?: string) => boolean;
   },
 ) => { _: (string | number)[]; [flag: string]: unknown } = stdParseArgs;
-
-/** Reads base64 into bytes. */
-export const decodeBase64: (text: string) => Uint8Array<ArrayBuffer> =
-  base64.decodeBase64;
 
 /** Reason phrases by status code. */
 export const STATUS_TEXT: Readonly<Record<number, string | undefined>> =

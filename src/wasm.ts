@@ -1,5 +1,5 @@
 // Loads the WebAssembly modules that tools/build_wasm.js embeds.
-import { decodeBase64 } from "./std.ts";
+import { fromBase64 } from "./base64.ts";
 
 /** A running module. Its memory never grows, so the view stays valid. */
 export interface Wasm<Exports> {
@@ -19,7 +19,7 @@ export function lazyWasm<Exports>(
   return () => {
     if (wasm !== undefined) return wasm;
     try {
-      const module = new WebAssembly.Module(decodeBase64(base64));
+      const module = new WebAssembly.Module(fromBase64(base64));
       const { exports } = new WebAssembly.Instance(module);
       const { buffer } = exports.memory as WebAssembly.Memory;
       const memory = new Uint8Array(buffer as ArrayBuffer);

@@ -1,5 +1,5 @@
 // The names in a Content-Disposition, in each of the encodings that senders use.
-import { decodeBase64 } from "../std.ts";
+import { fromBase64 } from "../base64.ts";
 import { decodeByteString, fromByteString } from "./byte_string.ts";
 import { decoderFor } from "./content_type.ts";
 import type { Parameterized } from "./parameters.ts";
@@ -85,7 +85,7 @@ function decodeWord(
 ): string {
   try {
     const bytes = encoding.toLowerCase() === "b"
-      ? decodeBase64(text)
+      ? fromBase64(text)
       : fromByteString(unescapeHex(text.replaceAll("_", " "), "="));
     return decoderFor(charset)?.decode(bytes) ?? word;
   } catch {

@@ -28,7 +28,7 @@ export async function runLuau(
     put: (hex) => void given.push(Uint8Array.fromHex(hex)),
     get: () => waiting.shift(),
     guid: () => crypto.randomUUID().toUpperCase(),
-    decodeBase64: () => void offer(Uint8Array.fromBase64(text(received()))),
+    fromBase64: () => void offer(Uint8Array.fromBase64(text(received()))),
     async fetch(method, url, lines, gzip) {
       const headers = lines.split("\n").filter(Boolean).map((line) =>
         line.split(/:(.*)/, 2)

@@ -105,7 +105,7 @@ end
 function roblox:Base64Decode(input)
 	return buffer.fromstring(onMainThread(function()
 		give(buffer.tostring(input))
-		host.decodeBase64()
+		host.fromBase64()
 		return take()
 	end))
 end

@@ -1,6 +1,6 @@
 // Hashes that vouch for a whole file.
 import { show } from "../../check_option.ts";
-import { decodeBase64 } from "../../std.ts";
+import { fromBase64 } from "../../base64.ts";
 import { DownloadError } from "../error.ts";
 import { pump } from "../pump.ts";
 
@@ -35,7 +35,7 @@ export function parseReprDigest(headers: Headers): Checksum | undefined {
     /(?:^|,)\s*sha-(256|512)=:([a-z\d+/]{43}=|[a-z\d+/]{86}==):/i
       .exec(headers.get("repr-digest") ?? "") ?? [];
   if (!bits) return undefined;
-  const hex = decodeBase64(base64).toHex();
+  const hex = fromBase64(base64).toHex();
   return { algorithm: `sha${bits}`, hex, origin: "the server's Repr-Digest" };
 }
 
