@@ -8,11 +8,14 @@ import {
   seeded,
   utf8,
 } from "../tests/support/bytes.js";
-import { MIB, race, report } from "./measure.js";
+import { median, MIB, race, report } from "./measure.js";
 import { CORES, STREAMS } from "./multipart_peers.js";
 
 const BOUNDARY = "----WebKitFormBoundary7MA4YWxkTrZu0gW";
 const SIZE = 64 * MIB;
+const ROUNDS = 15;
+/** A shorter sample may consist of collecting the previous parser's garbage. */
+const SAMPLE_MS = 50;
 
 function workload(bodies, boundary = BOUNDARY) {
   const pieces = bodies.flatMap((body, index) => [
@@ -90,8 +93,7 @@ class Tally {
 
 async function compare(label, parsers, input, atLeast) {
   const expected = input.bodies.reduce((sum, { length }) => sum + length, 0);
-  // One pass over the small parts is too brief to time after another parser's.
-  const runs = input.small ? 5 : 1;
+  const passTimes = {};
   const contenders = {};
   for (const [name, parse] of Object.entries(parsers)) {
     if (!await isCorrect(parse, input)) {
@@ -99,21 +101,28 @@ async function compare(label, parsers, input, atLeast) {
       console.log(`${name} is left out of ${label}: its output is wrong`);
       continue;
     }
+    passTimes[name] = [];
     contenders[name] = async () => {
-      for (let run = 0; run < runs; run++) {
+      const start = performance.now();
+      let passes = 0;
+      for (; performance.now() - start < SAMPLE_MS; passes++) {
         const tally = new Tally();
         await parse(input, tally);
         assertEquals(tally.parts, input.bodies.length);
         assertEquals(tally.bytes, expected);
       }
+      passTimes[name].push((performance.now() - start) / passes);
     };
   }
-  const times = await race(contenders, { rounds: 15, warmUps: 3, gc: false });
+  await race(contenders, { rounds: ROUNDS, warmUps: 3, gc: false });
+  const times = Object.fromEntries(
+    Object.entries(passTimes).map((
+      [name, all],
+    ) => [name, median(all.slice(-ROUNDS))]),
+  );
   const { piecewise, ...peers } = times;
   const detail = Object.entries(times)
-    .map(([name, ms]) =>
-      `${name} ${(runs * input.size / ms / 1e6).toFixed(2)}`
-    );
+    .map(([name, ms]) => `${name} ${(input.size / ms / 1e6).toFixed(2)}`);
   report(label, Math.min(...Object.values(peers)) / piecewise, {
     atLeast,
     detail: `GB/s: ${detail.join(", ")}`,
