@@ -245,7 +245,32 @@ export class Machine {
     this.#countedEnd = this.#start + range.last - range.first + 1;
   }
 
+  /** The hot path for small parts. It leaves all that is unusual to the steps. */
+  #readSmallParts(bytes: Uint8Array, from: number, limit: number): number {
+    const { maxParts, maxPartSize, maxHeaderSize } = this.#limits;
+    const [scanner, sink] = [this.#scanner, this.#sink];
+    const lineLength = this.#needle.length + 2;
+    while (bytes[from] !== DASH && this.#parts < maxParts) {
+      const found = scanner.findPart(from);
+      const bodyEnd = from + (found >> 16);
+      const header = bodyEnd + lineLength;
+      const next = from + (found & 0xffff);
+      if (found === 0 || bodyEnd >= limit) break;
+      if (bodyEnd - from > maxPartSize || next - header > maxHeaderSize) break;
+      this.#parts++;
+      sink.body(this.#view(from, bodyEnd), true);
+      sink.header(this.#view(header, next), this.#base + header);
+      from = next;
+    }
+    this.#start = this.#base + from;
+    return from;
+  }
+
   #readBody(bytes: Uint8Array, from: number, limit: number): number {
+    if (this.#atLineStart && !this.#countsRanges) {
+      from = this.#readSmallParts(bytes, from, limit);
+      if (from >= limit) return from;
+    }
     if (this.#atLineStart && bytes[from] === DASH) {
       // An empty body may share its line end with the header.
       const dashBoundary = this.#dashBoundary;
@@ -328,10 +353,7 @@ export class Machine {
     }
     this.#state = "header";
     this.#atLineStart = true;
-    const end = this.#scanner.findHeaderEnd(verdict - 1);
-    return end >= 0 && end - verdict <= this.#limits.maxHeaderSize
-      ? this.#endHeader(verdict, end)
-      : verdict;
+    return verdict;
   }
 
   /** Reads what follows the closing delimiter. */

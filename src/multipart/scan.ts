@@ -10,7 +10,7 @@ import { Skipper } from "./skip.ts";
 
 interface Search {
   find(at: number, end: number, length: number): number;
-  findHeaderEnd(at: number): number;
+  findPart(at: number, end: number, length: number): number;
 }
 
 const LF = 0x0a;
@@ -22,6 +22,8 @@ const SHORTEST_COPY = 256;
 const LONG_NEEDLE = 24;
 /** Below this many bytes, skipping does not repay its set-up. */
 const SHORTEST_SKIP = 8192;
+/** A failed short cut is searched again, so it looks only this far. */
+const SMALL_PART = 4096;
 
 const load = lazyWasm<Search>(WASM);
 let search: Search;
@@ -67,14 +69,14 @@ export class Scanner {
   }
 
   /**
-   * A short cut for the header that follows a delimiter's line feed at `feed`:
-   * the index after its blank line, or -1 if it must be read line by line.
+   * A short cut for a small body that starts at `from`. Gives its length in the
+   * high 16 bits and the distance to the next body in the low, or else 0.
    */
-  findHeaderEnd(feed: number): number {
-    if (tenant !== this.#id || feed >= this.#searchEnd) return -1;
-    const found = search.findHeaderEnd(feed + this.#toAddress);
-    const end = found - this.#toAddress;
-    return found !== 0 && end <= this.#searchEnd ? end : -1;
+  findPart(from: number): number {
+    if (tenant !== this.#id || from >= this.#searchEnd) return 0;
+    const end = Math.min(from + SMALL_PART, this.#searchEnd);
+    const shift = this.#toAddress;
+    return search.findPart(from + shift, end + shift, this.#length);
   }
 
   #findInWindow(from: number): number {

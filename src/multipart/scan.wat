@@ -26,7 +26,7 @@
         (i32.le_u (local.get $next) (i32.const 0x20)))))
 
   ;; The first confirmed address from $at and before $end, or 0.
-  (func (export "find")
+  (func $find (export "find")
     (param $at i32) (param $end i32) (param $length i32) (result i32)
     (local $first v128) (local $last v128) (local $tail i32)
     (local $a v128) (local $b v128) (local $c v128) (local $d v128)
@@ -77,7 +77,7 @@
 
   ;; The address after the next blank line, or 0 if a line first ends in a bare
   ;; LF or starts with a dash. scan.ts puts two LFs after the input.
-  (func (export "findHeaderEnd") (param $at i32) (result i32)
+  (func $findHeaderEnd (param $at i32) (result i32)
     (local $feeds i32) (local $feed i32)
     (loop $blocks
       (local.set $feeds (i8x16.bitmask
@@ -94,4 +94,21 @@
           (i32.and (local.get $feeds) (i32.sub (local.get $feeds) (i32.const 1))))))))
       (local.set $at (i32.add (local.get $at) (i32.const 16)))
       (br $blocks))
-    (unreachable)))
+    (unreachable))
+
+  ;; Finds a plain delimiter line and the tidy header after it, both before $end.
+  ;; Gives their distances from $at in the high and low 16 bits, or 0.
+  (func (export "findPart")
+    (param $at i32) (param $end i32) (param $length i32) (result i32)
+    (local $delimiter i32) (local $next i32)
+    (local.set $delimiter (call $find (local.get $at) (local.get $end) (local.get $length)))
+    (if (i32.eqz (local.get $delimiter)) (then (return (i32.const 0))))
+    (local.set $next (i32.add (local.get $delimiter) (local.get $length)))
+    (if (i32.ne (i32.load16_u (local.get $next)) (i32.const 0x0a0d))
+      (then (return (i32.const 0))))
+    (local.set $next (call $findHeaderEnd (i32.add (local.get $next) (i32.const 1))))
+    (if (i32.ge_u (i32.sub (local.get $next) (i32.const 1)) (local.get $end))
+      (then (return (i32.const 0))))
+    (i32.or
+      (i32.shl (i32.sub (local.get $delimiter) (local.get $at)) (i32.const 16))
+      (i32.sub (local.get $next) (local.get $at)))))

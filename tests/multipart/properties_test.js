@@ -75,6 +75,7 @@ Deno.test("any cut gives the same parts or the same error", () => {
         strict: fc.boolean(),
         maxPreambleSize: limit,
         maxHeaderSize: limit,
+        maxParts: fc.option(fc.nat(4), { nil: undefined, freq: 2 }),
         maxPartSize: limit,
         maxTotalSize: limit,
       }),
@@ -119,5 +120,45 @@ Deno.test("a delimiter is found at any place in a long chunk", () => {
       },
     ),
     { seed: 3, numRuns: 400 },
+  );
+});
+
+Deno.test("runs of small parts meet each limit as single bytes do", () => {
+  const part = fc.tuple(
+    fc.constantFrom(
+      "",
+      "A: 1\r\n",
+      "A: 1\n",
+      "-A: 1\r\n",
+      `A: ${"a".repeat(90)}\r\n`,
+    ),
+    fc.constantFrom(
+      "",
+      "-",
+      "\r\n",
+      "\r\n--bc",
+      "x".repeat(70),
+      "x".repeat(4090),
+    ),
+  ).map(([header, body]) => `--b\r\n${header}\r\n${body}\r\n`);
+  const limit = (max) => fc.option(fc.nat(max), { nil: undefined, freq: 2 });
+  fc.assert(
+    fc.property(
+      fc.array(part, { minLength: 8, maxLength: 20 }),
+      fc.record({
+        strict: fc.boolean(),
+        maxParts: limit(20),
+        maxHeaderSize: limit(100),
+        maxPartSize: limit(80),
+      }),
+      (parts, options) => {
+        const bytes = latin1(`${parts.join("")}--b--\r\n`);
+        assertEquals(
+          outcomeOf([bytes], options),
+          outcomeOf(cut(bytes, 1), options),
+        );
+      },
+    ),
+    { seed: 4, numRuns: 200 },
   );
 });
