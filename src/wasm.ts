@@ -2,7 +2,7 @@
 import { fromBase64 } from "./base64.ts";
 
 /** A running module. Its memory never grows, so the view stays valid. */
-export interface Wasm<Exports> {
+interface Wasm<Exports> {
   exports: Exports;
   memory: Uint8Array<ArrayBuffer>;
 }

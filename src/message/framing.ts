@@ -10,7 +10,7 @@ import { containerOf } from "./read_parts.ts";
 import type { StartLine } from "./start_line.ts";
 
 /** What framing needs to know of a part. */
-export interface Framed {
+interface Framed {
   readonly start: StartLine | undefined;
   readonly headers: Headers;
   readonly size: number;

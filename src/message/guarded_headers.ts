@@ -1,7 +1,7 @@
 // Headers that belong to a message, which must know of each change.
 
 /** Decides on a change of header `name`, which `apply` makes in any `Headers`. */
-export type Guard = (name: string, apply: (headers: Headers) => void) => void;
+type Guard = (name: string, apply: (headers: Headers) => void) => void;
 
 const { append, set, delete: remove } = Headers.prototype;
 

@@ -20,7 +20,7 @@ const PART_FAULTS: MultipartErrorCode[] = [
 ];
 
 /** How a body holds parts, if it does. */
-export type Container = "multipart" | "http" | "mail" | undefined;
+type Container = "multipart" | "http" | "mail" | undefined;
 
 /** Tells that from the Content-Type. */
 export function containerOf(contentType: string | null): Container {

@@ -4,6 +4,7 @@ import { show } from "../check_option.ts";
 import { codingOf } from "../coding_of.ts";
 import { ignore } from "../errors.ts";
 import { GrowingBuffer } from "../growing_buffer.ts";
+import type { MultipartPartInit } from "../multipart/encode_part.ts";
 import { MultipartError } from "../multipart/error.ts";
 import type { Fields } from "./embedded.ts";
 import { DEFAULT_PROTOCOL, type StartLine } from "./start_line.ts";
@@ -13,13 +14,7 @@ export interface MessageSource {
   /** The headers, which are copied. */
   headers?: HeadersInit;
   /** The content, which is read to its end. */
-  body?:
-    | string
-    | ArrayBuffer
-    | ArrayBufferView
-    | Blob
-    | ReadableStream<Uint8Array>
-    | null;
+  body?: MultipartPartInit["body"];
 }
 
 /** A copy of a body that is in memory. */

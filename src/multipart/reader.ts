@@ -6,7 +6,7 @@ import { Machine } from "./machine.ts";
 import type { Framing, Limits } from "./options.ts";
 
 /** Where a reader gets its input. A stream's reader is one. */
-export interface ChunkSource {
+interface ChunkSource {
   read(): Promise<{ value?: Uint8Array; done: boolean }>;
   cancel(reason?: unknown): Promise<void>;
 }

@@ -17,7 +17,7 @@ import {
 } from "./layout.ts";
 
 /** Where the bytes go. Offsets count in the entity. */
-export interface Destination {
+interface Destination {
   /** Sees each part of a multipart body before its bytes, and may throw. */
   part(range: ContentRange, headers: Headers): void | Promise<void>;
   /** Deals with at least one of `bytes`, and says with how many. */

@@ -2,7 +2,7 @@
 import { ifMatch, ifNoneMatch } from "../std.ts";
 
 /** What tells one version of an entity from another. */
-export interface Validators {
+interface Validators {
   etag: string;
   /** In whole seconds, as a header has it. */
   modified: Date | undefined;

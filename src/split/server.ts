@@ -62,7 +62,7 @@ export function withSplitRequests<Rest extends unknown[]>(
       key = parseKey(query);
       const caller = {
         owner: owner && await identify(() => owner(request, ...rest), settings),
-        path: new URL(query.url).pathname,
+        path: pathOf(query),
         key,
         limits: settings.limits,
       };
@@ -86,6 +86,15 @@ export function withSplitRequests<Rest extends unknown[]>(
     }
     return handler(request, ...rest);
   };
+}
+
+/** A server builds the URL from the Host header, which may be anything. */
+function pathOf({ url }: Query): string {
+  try {
+    return new URL(url).pathname;
+  } catch {
+    throw new SplitError("The request's Host is invalid", { status: 400 });
+  }
 }
 
 async function identify(

@@ -5,8 +5,9 @@ import { SplitError, splitFetch } from "../../mod.ts";
 import { RedisStore } from "../../src/split/redis/mod.ts";
 import { storeContract } from "../split/store_contract.js";
 import { assertBytes, randomBytes } from "../support/bytes.js";
+import { startServe } from "../support/cli.js";
 import { eventually, sleep } from "../support/harness.js";
-import { freePort } from "../support/net.js";
+import { freePort, serve } from "../support/net.js";
 import { inProject, startServer } from "../support/process.js";
 import { redisServer } from "../support/redis.js";
 import { echo, KEY, splitServer } from "../support/split.js";
@@ -222,6 +223,22 @@ Deno.test("a full Redis gives 503, and a wrong password too", async () => {
     "ab",
   );
   assert(await server.isEmpty());
+});
+
+Deno.test("two gateways share transfers through --redis", async () => {
+  await using redis = await redisServer();
+  using upstream = serve(echo);
+  const flags = ["--upstream", upstream.url, "--redis", redis.url];
+  await using first = await startServe(...flags);
+  await using second = await startServe(...flags);
+  const post = async ({ url }, query, body) =>
+    (await fetch(`${url}/?${query}`, { method: "POST", body })).json();
+  const { id } = await post(first, "maxPackets=2", "a");
+  assertEquals((await first.kill()).code, 0);
+  assertEquals(
+    (await post(second, `requestId=${id}&packet=1`, "b")).packet,
+    "ab",
+  );
 });
 
 // The keys are written out here as docs/redis.md describes them. Never edit them.

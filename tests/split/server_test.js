@@ -7,7 +7,7 @@ import {
 } from "@std/assert";
 import { splitFetch, withSplitRequests } from "../../mod.ts";
 import { compress, cut, utf8 } from "../support/bytes.js";
-import { serve } from "../support/net.js";
+import { rawSocket, serve } from "../support/net.js";
 import { echo, KEY, splitServer } from "../support/split.js";
 import { testWith } from "../support/harness.js";
 
@@ -206,4 +206,17 @@ Deno.test("a bad option is named", () => {
       ["store", {}, TypeError],
     ]
   ) assertThrows(() => withSplitRequests(echo, { [name]: value }), type, name);
+});
+
+test("a call with an invalid Host is the client's fault", async () => {
+  using server = splitServer();
+  for (const host of ["a b", "a:x", "["]) {
+    const head = `GET /?maxPackets=1 HTTP/1.1\r\nHost: ${host}\r\n\r\n`;
+    using socket = await rawSocket(server.port, head);
+    assertMatch(
+      await socket.readUntil(/}/),
+      /^HTTP\/1.1 400[^]*Host is invalid/,
+    );
+  }
+  assertEquals(server.errors, []);
 });

@@ -8,7 +8,7 @@ import type { Version } from "./version.ts";
 import { withFile } from "./with_file.ts";
 
 /** What an earlier run left. */
-export interface ResumeState {
+interface ResumeState {
   remote: Version;
   ranges: ByteRange[];
 }

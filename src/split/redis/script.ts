@@ -7,7 +7,7 @@ import { RECORDS_SCRIPT } from "./records_script.ts";
 import { STEPS_SCRIPT } from "./steps_script.ts";
 
 /** A step's name and arguments. The script sees all but `text` as JSON. */
-export interface Step {
+interface Step {
   step: keyof SplitStore;
   caller?: SplitCaller;
   text?: string;
