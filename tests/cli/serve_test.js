@@ -186,6 +186,8 @@ test("a backend that is down gives 502, and one that breaks off is not hidden", 
   );
   await assertRejects(async () => (await fetch(gateway.url)).text());
   await assertRejects(() => splitFetch(gateway.url), Error, "500");
+  await gateway.printed(/piecewise: Cannot answer a request/);
+  assert(!/^\s+at /m.test(gateway.output()), gateway.output());
 });
 
 test("a client that leaves ends the backend's request", async () => {

@@ -31,6 +31,12 @@ export function report(error: unknown): void {
   console.error("%s", `piecewise: ${printable(describeError(error))}`);
 }
 
+/** Deno also calls this for a body that breaks off, and would print a stack. */
+function onError(error: unknown): Response {
+  report(`Cannot answer a request: ${describeError(error)}`);
+  return new Response("The server failed\n", { status: 500 });
+}
+
 /** Serves until SIGTERM or Ctrl-C, and then until what has begun is done. */
 export async function listen(
   handler: Handler,
@@ -51,8 +57,7 @@ export async function listen(
     try {
       return await handler(request, info);
     } catch (error) {
-      report(error);
-      return new Response("The server failed\n", { status: 500 });
+      return onError(error);
     } finally {
       active--;
       lastCallAt = Date.now();
@@ -90,7 +95,7 @@ function bind(
   const onListen = ({ port }: Deno.NetAddr): void =>
     console.log("%s", `Listening on http://${host}:${port}`);
   try {
-    return Deno.serve({ hostname, port, onListen }, handler);
+    return Deno.serve({ hostname, port, onListen, onError }, handler);
   } catch (error) {
     const problem = error instanceof Deno.errors.AddrInUse
       ? "the port is in use. Choose another with --port"
