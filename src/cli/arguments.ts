@@ -47,6 +47,25 @@ export function parseSize(text: string): number {
   return Math.round(Number(digits) * (binary ? 1024 : 1000) ** power);
 }
 
+/**
+ * Rewrites `-XPUT` and `-o -`, which curl takes and `parseArgs` does not, as
+ * `--name=value`. `nameOf` gives the long name of a flag that takes a value.
+ */
+function joinValues(
+  args: string[],
+  nameOf: (flag: string) => string | undefined,
+): string[] {
+  const joined: string[] = [];
+  for (let at = 0; at < args.length; at++) {
+    const arg = args[at];
+    const touched = /^-\w[^=]/.test(arg) && nameOf(arg.slice(0, 2));
+    const dashed = /^-\d*$/.test(args[at + 1] ?? "") && nameOf(arg);
+    if (touched) joined.push(`--${touched}=${arg.slice(2)}`);
+    else joined.push(dashed ? `--${dashed}=${args[++at]}` : arg);
+  }
+  return joined;
+}
+
 /** A parsed command line. Each getter throws a `UsageError` for a bad value. */
 export class Arguments {
   readonly operands: string[];
@@ -61,19 +80,9 @@ export class Arguments {
       (value ? string : boolean).push(name);
       if (letter) alias[letter] = name;
     }
-    const takesValue = (arg = ""): boolean =>
-      string.includes(
-        arg.startsWith("--") ? arg.slice(2) : alias[arg.slice(1)],
-      );
-    // As in curl, a value may touch its letter, and may start with a dash.
-    const joined = args.flatMap((arg, at) => {
-      if (takesValue(args[at - 1]) && /^-\d*$/.test(arg)) return [];
-      if (takesValue(arg) && /^-\d*$/.test(args[at + 1] ?? "")) {
-        return `--${alias[arg.slice(1)] ?? arg.slice(2)}=${args[at + 1]}`;
-      }
-      return /^-\w[^=]/.test(arg) && takesValue(arg.slice(0, 2))
-        ? `--${alias[arg[1]]}=${arg.slice(2)}`
-        : arg;
+    const joined = joinValues(args, (flag) => {
+      const name = flag.startsWith("--") ? flag.slice(2) : alias[flag.slice(1)];
+      return flag.startsWith("-") && string.includes(name) ? name : undefined;
     });
     const { _, ...values } = parseArgs(joined, {
       string: [...string, "_"],

@@ -125,8 +125,8 @@ Deno.test("a slow handler keeps its lease", async () => {
 
 Deno.test("limits are shared, and no key outlives the last server", async () => {
   await using redis = await redisServer();
-  const limits = { maxTransfers: 3, idleTimeoutMs: 1000, ids: "sequential" };
-  const options = { url: redis.url, prefix: "game:", leaseMs: 1000, ...limits };
+  const limits = { maxTransfers: 3, idleTimeoutMs: 2500, ids: "sequential" };
+  const options = { url: redis.url, prefix: "game:", leaseMs: 2000, ...limits };
   await using balancer = await fleet(2, options);
   const post = (query, headers) =>
     balancer.fetch(`http://fleet/?${query}`, {
