@@ -1,21 +1,13 @@
 // Base64, also on runtimes without the newest methods. std's own needs
 // `ArrayBuffer.prototype.transfer`, which Node 20 lacks as well.
+import { fromByteString, toByteString } from "./byte_string.ts";
 
 /** Writes bytes as base64. */
 export function toBase64(bytes: Uint8Array): string {
-  if (bytes.toBase64) return bytes.toBase64();
-  let text = "";
-  for (let at = 0; at < bytes.length; at += 4096) {
-    text += String.fromCharCode(...bytes.subarray(at, at + 4096));
-  }
-  return btoa(text);
+  return bytes.toBase64?.() ?? btoa(toByteString(bytes));
 }
 
 /** Reads base64 into bytes. */
 export function fromBase64(text: string): Uint8Array<ArrayBuffer> {
-  if (Uint8Array.fromBase64) return Uint8Array.fromBase64(text);
-  const decoded = atob(text);
-  const bytes = new Uint8Array(decoded.length);
-  for (let at = 0; at < bytes.length; at++) bytes[at] = decoded.charCodeAt(at);
-  return bytes;
+  return Uint8Array.fromBase64?.(text) ?? fromByteString(atob(text));
 }

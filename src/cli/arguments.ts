@@ -1,6 +1,6 @@
 // A command's flags: their help text, and their values as typed.
 import { show } from "../check_option.ts";
-import { encodeByteString } from "../multipart/byte_string.ts";
+import { encodeByteString } from "../byte_string.ts";
 import { parseArgs } from "../std.ts";
 
 /** The command line is wrong. */

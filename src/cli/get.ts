@@ -1,7 +1,7 @@
 // `piecewise get`
 import { show } from "../check_option.ts";
 import { describeError, ignore } from "../errors.ts";
-import { decodeByteString } from "../multipart/byte_string.ts";
+import { decodeByteString } from "../byte_string.ts";
 import { dispositionName, unescapeHex } from "../multipart/disposition.ts";
 import { parseParameters } from "../multipart/parameters.ts";
 import { parseChecksum } from "../ranges/download/checksum.ts";

@@ -6,7 +6,7 @@ import { get } from "./get.ts";
 import { parts } from "./parts.ts";
 import { send } from "./send.ts";
 import { serve } from "./serve.ts";
-import { print, printable } from "./terminal.ts";
+import { print, report } from "./terminal.ts";
 
 /** The same as in deno.json, which a test checks. */
 const VERSION = "0.1.0";
@@ -66,7 +66,7 @@ export async function main(args: string[]): Promise<number> {
     if (isUsage) {
       message += `. See piecewise ${command ? `${name} ` : ""}--help`;
     }
-    console.error("%s", `piecewise: ${printable(message)}`);
+    report(message);
     return isUsage ? 2 : 1;
   }
 }

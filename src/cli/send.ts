@@ -1,7 +1,7 @@
 // `piecewise send`
 import { show } from "../check_option.ts";
 import { ignore } from "../errors.ts";
-import { decodeByteString } from "../multipart/byte_string.ts";
+import { decodeByteString } from "../byte_string.ts";
 import { isHeaderName } from "../multipart/header_block.ts";
 import {
   splitFetch,

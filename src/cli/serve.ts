@@ -16,7 +16,8 @@ import {
 } from "./arguments.ts";
 import { folderHandler } from "./serve/folder.ts";
 import { gatewayHandler } from "./serve/gateway.ts";
-import { type Handler, type Info, listen, report } from "./serve/listen.ts";
+import { type Handler, type Info, listen } from "./serve/listen.ts";
+import { report } from "./terminal.ts";
 
 /** The command. */
 export const serve: Command = {

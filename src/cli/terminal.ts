@@ -1,4 +1,5 @@
 // Output in which a peer's text stays text, and signals that stop a command.
+import { describeError } from "../errors.ts";
 
 /** Control characters, and the marks that reorder or break a line. */
 export const UNPRINTABLE = /[\p{Cc}\p{Bidi_Control}\u2028\u2029]/gu;
@@ -11,6 +12,11 @@ export function printable(text: string): string {
     UNPRINTABLE,
     (sign) => `\\u${sign.charCodeAt(0).toString(16).padStart(4, "0")}`,
   );
+}
+
+/** Writes a fault to standard error, on one line. */
+export function report(error: unknown): void {
+  console.error("%s", `piecewise: ${printable(describeError(error))}`);
 }
 
 /** Writes all of `data`, to standard output unless given a file. */

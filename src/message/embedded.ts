@@ -1,6 +1,6 @@
 // A whole message inside a body: mail, or HTTP as batch services write it.
 import { show } from "../check_option.ts";
-import { fromByteString, toByteString } from "../multipart/byte_string.ts";
+import { fromByteString, toByteString } from "../byte_string.ts";
 import { CR, LF } from "../multipart/delimiter.ts";
 import { MultipartError } from "../multipart/error.ts";
 import {
@@ -10,6 +10,7 @@ import {
   trimBlanks,
 } from "../multipart/header_block.ts";
 import type { Limits } from "../multipart/options.ts";
+import { isNullBodyStatus } from "../null_body.ts";
 import { concat } from "../std.ts";
 import {
   formatStartLine,
@@ -98,7 +99,7 @@ export function readHttp(bytes: Uint8Array, limits: Limits): Fields {
   const declared = headers.get("content-length");
   if (declared === null) {
     const isBodiless = "status" in start
-      ? [204, 205, 304].includes(start.status)
+      ? isNullBodyStatus(start.status)
       : /^(GET|HEAD|DELETE)$/.test(start.method);
     return isBodiless && isBlankFrom(0) ? nothing : { start, headers, body };
   }

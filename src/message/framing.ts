@@ -1,6 +1,6 @@
 // Sees that parts, once written into a body, are read back as they are.
-import { BoundaryGuard, randomBoundary } from "../multipart/boundary.ts";
-import { fromByteString } from "../multipart/byte_string.ts";
+import { guardPart, randomBoundary } from "../multipart/boundary.ts";
+import { fromByteString } from "../byte_string.ts";
 import { parseContentRange } from "../multipart/content_range.ts";
 import { framingOf } from "../multipart/content_type.ts";
 import { MultipartError } from "../multipart/error.ts";
@@ -67,9 +67,7 @@ export function frameFor(
   for (const part of parts) {
     if (subtype === "byteranges") checkRange(part);
     if (isAutomatic) continue;
-    const guard = new BoundaryGuard(boundary, "Cannot add the part: it");
-    for (const piece of part.pieces()) guard.write(piece);
-    guard.end();
+    guardPart(boundary, "Cannot add the part: it", part.pieces());
   }
   return { contentType, boundary, isAutomatic };
 }

@@ -1,6 +1,6 @@
 // The first line of an HTTP request or response.
 import { show } from "../check_option.ts";
-import { decodeByteString } from "../multipart/byte_string.ts";
+import { decodeByteString } from "../byte_string.ts";
 import { isHeaderName } from "../multipart/header_block.ts";
 import { STATUS_TEXT } from "../std.ts";
 

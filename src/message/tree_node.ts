@@ -1,6 +1,6 @@
 // The state behind each `Message`. Its content is the bytes that it was given,
 // or else the parts that it was given. Parts cannot change, so the two agree.
-import { fromByteString } from "../multipart/byte_string.ts";
+import { fromByteString } from "../byte_string.ts";
 import { MultipartError } from "../multipart/error.ts";
 import type { Limits } from "../multipart/options.ts";
 import { tooDeep } from "../multipart/reader.ts";

@@ -1,6 +1,6 @@
 // Choosing a boundary, and making sure that a part does not contain it.
 import { show } from "../check_option.ts";
-import { fromByteString } from "./byte_string.ts";
+import { fromByteString } from "../byte_string.ts";
 import { MultipartError } from "./error.ts";
 import { Machine } from "./machine.ts";
 import { resolveLimits } from "./options.ts";
@@ -49,4 +49,15 @@ export class BoundaryGuard {
   end(): void {
     this.#machine.write(fromByteString(`\r\n--${this.#boundary}--\r\n`));
   }
+}
+
+/** Runs a {@linkcode BoundaryGuard} over a part that is all in memory. */
+export function guardPart(
+  boundary: string,
+  subject: string,
+  pieces: Uint8Array[],
+): void {
+  const guard = new BoundaryGuard(boundary, subject);
+  for (const piece of pieces) guard.write(piece);
+  guard.end();
 }

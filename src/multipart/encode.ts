@@ -1,7 +1,7 @@
 import { ignore } from "../errors.ts";
 import { concat } from "../std.ts";
 import { BoundaryGuard, randomBoundary } from "./boundary.ts";
-import { fromByteString } from "./byte_string.ts";
+import { fromByteString } from "../byte_string.ts";
 import {
   type MultipartPartInit,
   type PreparedPart,

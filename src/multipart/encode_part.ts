@@ -1,7 +1,7 @@
 // Checks one part that is to be written, and lays out its header.
 import { asBytes } from "../as_bytes.ts";
 import { checkInteger, show } from "../check_option.ts";
-import { encodeByteString } from "./byte_string.ts";
+import { encodeByteString } from "../byte_string.ts";
 import { formatDisposition } from "./disposition.ts";
 import { formatHeaders, headerFinder, isHeaderName } from "./header_block.ts";
 

@@ -2,7 +2,7 @@
 // the next one, or `~index` to hold the rest back until more input arrives.
 import { GrowingBuffer } from "../growing_buffer.ts";
 import { concat } from "../std.ts";
-import { fromByteString } from "./byte_string.ts";
+import { fromByteString } from "../byte_string.ts";
 import { parseContentRange } from "./content_range.ts";
 import {
   CLOSING,

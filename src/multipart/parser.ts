@@ -1,5 +1,5 @@
 import { checkCallback, checkChoice, show } from "../check_option.ts";
-import { decodeByteString } from "./byte_string.ts";
+import { decodeByteString } from "../byte_string.ts";
 import { MultipartError } from "./error.ts";
 import { headerLines, readHeaderBlock } from "./header_block.ts";
 import { Machine, type PartSink } from "./machine.ts";

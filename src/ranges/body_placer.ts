@@ -1,5 +1,5 @@
 // Puts each byte of a body at its offset, and says which bytes can be trusted.
-import { fromByteString } from "../multipart/byte_string.ts";
+import { fromByteString } from "../byte_string.ts";
 import type { ContentRange } from "../multipart/content_range.ts";
 import { MultipartError } from "../multipart/error.ts";
 import { readHeaderBlock, toHeaders } from "../multipart/header_block.ts";

@@ -1,5 +1,6 @@
 // Reads the packets of an answer into a Response.
 import { ignore } from "../errors.ts";
+import { isNullBodyStatus } from "../null_body.ts";
 import { STATUS_TEXT } from "../std.ts";
 import type { SplitFetchOptions } from "./client_options.ts";
 import type { Session } from "./client_session.ts";
@@ -8,7 +9,6 @@ import type { Envelope } from "./wire.ts";
 
 type Pace = SplitFetchOptions & { concurrency: number };
 
-const BODILESS_STATUSES = [204, 205, 304];
 const PLAIN_HEADERS = { "content-type": "text/plain; charset=utf-8" };
 
 /** Gives the answer that starts with `first`. Its body closes the session. */
@@ -19,7 +19,7 @@ export async function readAnswer(
 ): Promise<Response> {
   session.signal.throwIfAborted();
   const status = first.httpStatus ?? 200;
-  const bodiless = BODILESS_STATUSES.includes(status);
+  const bodiless = isNullBodyStatus(status);
   if (bodiless) await session.close();
   const response = new Response(
     bodiless ? null : streamPackets(session, first, pace),

@@ -3,8 +3,8 @@ import { describeError } from "../../errors.ts";
 import { containerOf } from "../../message/read_parts.ts";
 import { formatStartLine } from "../../message/start_line.ts";
 import type { TreeNode } from "../../message/tree_node.ts";
-import { BoundaryGuard } from "../../multipart/boundary.ts";
-import { decodeByteString } from "../../multipart/byte_string.ts";
+import { guardPart } from "../../multipart/boundary.ts";
+import { decodeByteString } from "../../byte_string.ts";
 import { dispositionName } from "../../multipart/disposition.ts";
 import {
   type Parameterized,
@@ -77,12 +77,8 @@ function checkLineEnds(
   { type, parameters }: Parameterized,
 ): void {
   if (containerOf(type) !== "multipart" || type.endsWith("byteranges")) return;
+  const boundary = parameters.get("boundary")!;
   for (const part of node.parts()) {
-    const guard = new BoundaryGuard(
-      parameters.get("boundary")!,
-      "Line ends are mixed: a part",
-    );
-    for (const piece of part.pieces()) guard.write(piece);
-    guard.end();
+    guardPart(boundary, "Line ends are mixed: a part", part.pieces());
   }
 }

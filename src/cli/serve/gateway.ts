@@ -4,12 +4,13 @@ import { type IncomingMessage, request as requestHttp } from "node:http";
 import { request as requestHttps } from "node:https";
 import { pipeline } from "node:stream/promises";
 import { describeError, ignore } from "../../errors.ts";
-import { type Handler, type Info, report } from "./listen.ts";
+import { isNullBodyStatus } from "../../null_body.ts";
+import { report } from "../terminal.ts";
+import type { Handler, Info } from "./listen.ts";
 
 const HOP_BY_HOP =
   /^(connection|keep-alive|proxy-(connection|authenticate|authorization)|te|trailer|transfer-encoding|upgrade|expect)$/;
 const FORWARDING = /^(forwarded|x-real-ip|x[-_]forwarded[-_].*)$/;
-const BODILESS_STATUSES = [204, 205, 304];
 
 /** With `trustsProxy`, a client's forwarding headers are believed. */
 export function gatewayHandler(upstream: URL, trustsProxy: boolean): Handler {
@@ -91,7 +92,7 @@ function toResponse(incoming: IncomingMessage): Response {
   for (let at = 0; at < rawHeaders.length; at += 2) {
     all.append(rawHeaders[at], rawHeaders[at + 1]);
   }
-  const isBodiless = BODILESS_STATUSES.includes(status);
+  const isBodiless = isNullBodyStatus(status);
   if (isBodiless) incoming.resume();
   const body = isBodiless ? null : streamOf(incoming);
   return new Response(body, { status, headers: endToEnd(all) });

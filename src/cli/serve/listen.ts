@@ -3,7 +3,7 @@ import { abortable } from "../../abortable.ts";
 import { describeError } from "../../errors.ts";
 import { formatEnvelope, isCall, splitQuery } from "../../split/wire.ts";
 import { delay } from "../../std.ts";
-import { interruption, printable } from "../terminal.ts";
+import { interruption, printable, report } from "../terminal.ts";
 
 /** What `Deno.serve` tells a handler. */
 export type Info = Deno.ServeHandlerInfo<Deno.NetAddr>;
@@ -25,11 +25,6 @@ interface Listening {
 /** While draining, transfers without a call for this long count as abandoned. */
 const QUIET_MS = 2000;
 const POLL_MS = 50;
-
-/** Writes a fault to standard error, on one line. */
-export function report(error: unknown): void {
-  console.error("%s", `piecewise: ${printable(describeError(error))}`);
-}
 
 /** Deno also calls this for a body that breaks off, and would print a stack. */
 function onError(error: unknown): Response {

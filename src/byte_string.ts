@@ -1,4 +1,4 @@
-// Header text is a byte string, with one character for each byte, as in `Headers`.
+// Byte strings have one character for each byte, as in `Headers` and `btoa`.
 
 const NON_ASCII = /[\u0080-\uffff]/;
 const encoder = new TextEncoder();
