@@ -29,7 +29,7 @@ async function run(args: Arguments): Promise<void> {
   const lines = args.has("json")
     ? JSON.stringify(
       tree,
-      (key, value) => key === "content" ? undefined : value,
+      (_, value) => value instanceof Uint8Array ? undefined : value,
       2,
     ).split("\n")
     : [...draw(tree)];

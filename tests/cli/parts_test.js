@@ -156,3 +156,11 @@ test("parts names what is wrong, and then extracts nothing", async () => {
   assertFails(await piecewise(["parts", dir.path("none")]), 1, "none");
   assertEquals(dir.list(), []);
 });
+
+test("--json keeps headers that are named like its own fields", async () => {
+  const headers = { content: "a", file: "b", parts: "c", size: "d" };
+  const lines = Object.entries(headers).map((pair) => `${pair.join(": ")}\n`);
+  const input = `--b\n${lines.join("")}\nx\n--b--`;
+  const { stdout } = await piecewise(["parts", "--json"], { input });
+  assertEquals(JSON.parse(stdout).parts, [{ part: "1", size: 1, headers }]);
+});
