@@ -1,6 +1,6 @@
 // An echo server for split requests. Run it with `deno task serve`.
 import { withSplitRequests } from "../mod.ts";
-import { parseArgs } from "../src/std.ts";
+import { parseArgs } from "../src/internal/std.ts";
 
 const USAGE = "Usage: deno task serve [--port 8080] [--packet-size 64000]";
 

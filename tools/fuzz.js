@@ -3,7 +3,7 @@
 // MultipartError, on a result that depends on the cuts, and on a hang.
 import { assertEquals } from "@std/assert";
 import { MultipartError, parseMultipart } from "../mod.ts";
-import { parseArgs } from "../src/std.ts";
+import { parseArgs } from "../src/internal/std.ts";
 import { cut, seeded } from "../tests/support/bytes.js";
 import { latin1, outcomeOf, responseOf } from "../tests/support/multipart.js";
 

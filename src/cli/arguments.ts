@@ -1,7 +1,7 @@
 // A command's flags: their help text, and their values as typed.
-import { show } from "../check_option.ts";
-import { encodeByteString } from "../byte_string.ts";
-import { parseArgs } from "../std.ts";
+import { show } from "../internal/check_option.ts";
+import { encodeByteString } from "../internal/byte_string.ts";
+import { parseArgs } from "../internal/std.ts";
 
 /** The command line is wrong. */
 export class UsageError extends Error {}

@@ -1,12 +1,12 @@
 // `piecewise get`
-import { show } from "../check_option.ts";
-import { describeError, ignore } from "../errors.ts";
-import { decodeByteString } from "../byte_string.ts";
+import { show } from "../internal/check_option.ts";
+import { describeError, ignore } from "../internal/errors.ts";
+import { decodeByteString } from "../internal/byte_string.ts";
 import { dispositionName, unescapeHex } from "../multipart/disposition.ts";
 import { parseParameters } from "../multipart/parameters.ts";
 import { parseChecksum } from "../ranges/download/checksum.ts";
 import { type ByteRange, download } from "../ranges/mod.ts";
-import { formatBytes, join } from "../std.ts";
+import { formatBytes, join } from "../internal/std.ts";
 import {
   type Arguments,
   type Command,

@@ -1,6 +1,6 @@
 // Picks the command, and turns whatever it throws into one line and an exit code.
-import { show } from "../check_option.ts";
-import { describeError } from "../errors.ts";
+import { show } from "../internal/check_option.ts";
+import { describeError } from "../internal/errors.ts";
 import { Arguments, type Command, helpOf, UsageError } from "./arguments.ts";
 import { get } from "./get.ts";
 import { parts } from "./parts.ts";

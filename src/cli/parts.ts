@@ -1,6 +1,6 @@
 // `piecewise parts`
 import { readSource } from "../message/source.ts";
-import { formatBytes } from "../std.ts";
+import { formatBytes } from "../internal/std.ts";
 import { type Arguments, type Command, UsageError } from "./arguments.ts";
 import { extract } from "./parts/extract.ts";
 import type { Outline } from "./parts/outline.ts";

@@ -1,6 +1,6 @@
 // The progress bar, which is drawn on standard error if that is a terminal.
 import type { ByteRange } from "../ranges/mod.ts";
-import { formatBytes, formatDuration } from "../std.ts";
+import { formatBytes, formatDuration } from "../internal/std.ts";
 
 /** What a bar shows. */
 export interface Progress {

@@ -1,14 +1,14 @@
 // `piecewise send`
-import { show } from "../check_option.ts";
-import { ignore } from "../errors.ts";
-import { decodeByteString } from "../byte_string.ts";
+import { show } from "../internal/check_option.ts";
+import { ignore } from "../internal/errors.ts";
+import { decodeByteString } from "../internal/byte_string.ts";
 import { isHeaderName } from "../multipart/header_block.ts";
 import {
   splitFetch,
   type SplitFetchOptions,
   type SplitProgress,
 } from "../split/mod.ts";
-import { contentType, extname } from "../std.ts";
+import { contentType, extname } from "../internal/std.ts";
 import {
   type Arguments,
   type Command,

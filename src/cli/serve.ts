@@ -1,6 +1,6 @@
 // `piecewise serve`
-import { show } from "../check_option.ts";
-import { describeError } from "../errors.ts";
+import { show } from "../internal/check_option.ts";
+import { describeError } from "../internal/errors.ts";
 import { isHeaderName } from "../multipart/header_block.ts";
 import {
   MemoryStore,

@@ -1,5 +1,5 @@
 // Output in which a peer's text stays text, and signals that stop a command.
-import { describeError } from "../errors.ts";
+import { describeError } from "../internal/errors.ts";
 
 /** Control characters, and the marks that reorder or break a line. */
 export const UNPRINTABLE = /[\p{Cc}\p{Bidi_Control}\u2028\u2029]/gu;

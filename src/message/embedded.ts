@@ -1,6 +1,6 @@
 // A whole message inside a body: mail, or HTTP as batch services write it.
-import { show } from "../check_option.ts";
-import { fromByteString, toByteString } from "../byte_string.ts";
+import { show } from "../internal/check_option.ts";
+import { fromByteString, toByteString } from "../internal/byte_string.ts";
 import { CR, LF } from "../multipart/delimiter.ts";
 import { MultipartError } from "../multipart/error.ts";
 import {
@@ -10,8 +10,8 @@ import {
   trimBlanks,
 } from "../multipart/header_block.ts";
 import type { Limits } from "../multipart/options.ts";
-import { isNullBodyStatus } from "../null_body.ts";
-import { concat } from "../std.ts";
+import { isNullBodyStatus } from "../internal/null_body.ts";
+import { concat } from "../internal/std.ts";
 import {
   formatStartLine,
   parseStartLine,

@@ -1,6 +1,6 @@
 // Sees that parts, once written into a body, are read back as they are.
 import { guardPart, randomBoundary } from "../multipart/boundary.ts";
-import { fromByteString } from "../byte_string.ts";
+import { fromByteString } from "../internal/byte_string.ts";
 import { parseContentRange } from "../multipart/content_range.ts";
 import { framingOf } from "../multipart/content_type.ts";
 import { MultipartError } from "../multipart/error.ts";

@@ -4,7 +4,7 @@ import { MultipartError, type MultipartErrorCode } from "../multipart/error.ts";
 import { readHeaderBlock, toHeaders } from "../multipart/header_block.ts";
 import { Machine } from "../multipart/machine.ts";
 import type { Limits } from "../multipart/options.ts";
-import { concat } from "../std.ts";
+import { concat } from "../internal/std.ts";
 import { type Fields, readHttp, readMail } from "./embedded.ts";
 
 /** Faults of the part being read, and not of the body around it. */

@@ -1,9 +1,9 @@
 // Reads what `Message.from` is given into memory.
-import { asBytes } from "../as_bytes.ts";
-import { show } from "../check_option.ts";
-import { codingOf } from "../coding_of.ts";
-import { ignore } from "../errors.ts";
-import { GrowingBuffer } from "../growing_buffer.ts";
+import { asBytes } from "../internal/as_bytes.ts";
+import { show } from "../internal/check_option.ts";
+import { codingOf } from "../internal/coding_of.ts";
+import { ignore } from "../internal/errors.ts";
+import { GrowingBuffer } from "../internal/growing_buffer.ts";
 import type { MultipartPartInit } from "../multipart/encode_part.ts";
 import { MultipartError } from "../multipart/error.ts";
 import type { Fields } from "./embedded.ts";

@@ -1,8 +1,8 @@
 // The first line of an HTTP request or response.
-import { show } from "../check_option.ts";
-import { decodeByteString } from "../byte_string.ts";
+import { show } from "../internal/check_option.ts";
+import { decodeByteString } from "../internal/byte_string.ts";
 import { isHeaderName } from "../multipart/header_block.ts";
-import { STATUS_TEXT } from "../std.ts";
+import { STATUS_TEXT } from "../internal/std.ts";
 
 /** What a request has beside headers and a body. */
 export interface RequestLine {

@@ -1,5 +1,5 @@
 // The absolute URL of a request whose target may be relative.
-import { show } from "../check_option.ts";
+import { show } from "../internal/check_option.ts";
 import type { RequestLine } from "./start_line.ts";
 import type { TreeNode } from "./tree_node.ts";
 

@@ -1,10 +1,10 @@
 // The state behind each `Message`. Its content is the bytes that it was given,
 // or else the parts that it was given. Parts cannot change, so the two agree.
-import { fromByteString } from "../byte_string.ts";
+import { fromByteString } from "../internal/byte_string.ts";
 import { MultipartError } from "../multipart/error.ts";
 import type { Limits } from "../multipart/options.ts";
 import { tooDeep } from "../multipart/reader.ts";
-import { concat } from "../std.ts";
+import { concat } from "../internal/std.ts";
 import { type Fields, formatHead, isWellFormed } from "./embedded.ts";
 import { boundaryOf, type Frame, frameFor, withBoundary } from "./framing.ts";
 import { GuardedHeaders, putHeader } from "./guarded_headers.ts";

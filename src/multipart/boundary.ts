@@ -1,6 +1,6 @@
 // Choosing a boundary, and making sure that a part does not contain it.
-import { show } from "../check_option.ts";
-import { fromByteString } from "../byte_string.ts";
+import { show } from "../internal/check_option.ts";
+import { fromByteString } from "../internal/byte_string.ts";
 import { MultipartError } from "./error.ts";
 import { Machine } from "./machine.ts";
 import { resolveLimits } from "./options.ts";

@@ -1,5 +1,5 @@
 // The Content-Range header.
-import { show } from "../check_option.ts";
+import { show } from "../internal/check_option.ts";
 
 /** The place of some bytes within a whole. */
 export interface ContentRange {

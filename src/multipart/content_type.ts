@@ -1,5 +1,5 @@
 // What a Content-Type says about reading a body.
-import { show } from "../check_option.ts";
+import { show } from "../internal/check_option.ts";
 import { MultipartError } from "./error.ts";
 import { boundaryProblem, type Framing } from "./options.ts";
 import { parseParameters } from "./parameters.ts";

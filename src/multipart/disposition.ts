@@ -1,6 +1,6 @@
 // The names in a Content-Disposition, in each of the encodings that senders use.
-import { fromBase64 } from "../base64.ts";
-import { decodeByteString, fromByteString } from "../byte_string.ts";
+import { fromBase64 } from "../internal/base64.ts";
+import { decodeByteString, fromByteString } from "../internal/byte_string.ts";
 import { decoderFor } from "./content_type.ts";
 import type { Parameterized } from "./parameters.ts";
 

@@ -1,7 +1,7 @@
-import { ignore } from "../errors.ts";
-import { concat } from "../std.ts";
+import { ignore } from "../internal/errors.ts";
+import { concat } from "../internal/std.ts";
 import { BoundaryGuard, randomBoundary } from "./boundary.ts";
-import { fromByteString } from "../byte_string.ts";
+import { fromByteString } from "../internal/byte_string.ts";
 import {
   type MultipartPartInit,
   type PreparedPart,

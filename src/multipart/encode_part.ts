@@ -1,7 +1,7 @@
 // Checks one part that is to be written, and lays out its header.
-import { asBytes } from "../as_bytes.ts";
-import { checkInteger, show } from "../check_option.ts";
-import { encodeByteString } from "../byte_string.ts";
+import { asBytes } from "../internal/as_bytes.ts";
+import { checkInteger, show } from "../internal/check_option.ts";
+import { encodeByteString } from "../internal/byte_string.ts";
 import { formatDisposition } from "./disposition.ts";
 import { formatHeaders, headerFinder, isHeaderName } from "./header_block.ts";
 

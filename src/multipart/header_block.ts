@@ -1,6 +1,6 @@
 // The header of a part, as one checked byte string with a field on each line.
-import { show } from "../check_option.ts";
-import { toByteString } from "../byte_string.ts";
+import { show } from "../internal/check_option.ts";
+import { toByteString } from "../internal/byte_string.ts";
 import { parseError } from "./error.ts";
 
 const TOKEN = "[\\w!#$%&'*+.^`|~-]+";

@@ -1,8 +1,8 @@
 // The state machine under every reader. Each step reads from an index and gives
 // the next one, or `~index` to hold the rest back until more input arrives.
-import { GrowingBuffer } from "../growing_buffer.ts";
-import { concat } from "../std.ts";
-import { fromByteString } from "../byte_string.ts";
+import { GrowingBuffer } from "../internal/growing_buffer.ts";
+import { concat } from "../internal/std.ts";
+import { fromByteString } from "../internal/byte_string.ts";
 import { parseContentRange } from "./content_range.ts";
 import {
   CLOSING,

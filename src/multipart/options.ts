@@ -1,4 +1,4 @@
-import { checkLimit, show } from "../check_option.ts";
+import { checkLimit, show } from "../internal/check_option.ts";
 
 /** How a multipart body is read. `Infinity` lifts a limit. */
 export interface MultipartOptions {

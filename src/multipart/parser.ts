@@ -1,5 +1,5 @@
-import { checkCallback, checkChoice, show } from "../check_option.ts";
-import { decodeByteString } from "../byte_string.ts";
+import { checkCallback, checkChoice, show } from "../internal/check_option.ts";
+import { decodeByteString } from "../internal/byte_string.ts";
 import { MultipartError } from "./error.ts";
 import { headerLines, readHeaderBlock } from "./header_block.ts";
 import { Machine, type PartSink } from "./machine.ts";

@@ -1,5 +1,5 @@
-import { GrowingBuffer } from "../growing_buffer.ts";
-import { concat } from "../std.ts";
+import { GrowingBuffer } from "../internal/growing_buffer.ts";
+import { concat } from "../internal/std.ts";
 import { type ContentRange, parseContentRange } from "./content_range.ts";
 import { decodeText, framingOf } from "./content_type.ts";
 import { dispositionName, plainFormName } from "./disposition.ts";

@@ -1,5 +1,5 @@
 // Turns the machine's pushes into pulls. Input is read only when someone waits.
-import { ignore } from "../errors.ts";
+import { ignore } from "../internal/errors.ts";
 import { MultipartError } from "./error.ts";
 import { readHeaderBlock } from "./header_block.ts";
 import { Machine } from "./machine.ts";

@@ -4,7 +4,7 @@
 //
 // A needle starts with a line end and holds no other, so failed comparisons
 // never overlap, and both searches are linear for any input.
-import { lazyWasm } from "../wasm.ts";
+import { lazyWasm } from "../internal/wasm.ts";
 import { WASM } from "./scan_wasm.ts";
 import { Skipper } from "./skip.ts";
 

@@ -1,12 +1,12 @@
 // Puts each byte of a body at its offset, and says which bytes can be trusted.
-import { fromByteString } from "../byte_string.ts";
+import { fromByteString } from "../internal/byte_string.ts";
 import type { ContentRange } from "../multipart/content_range.ts";
 import { MultipartError } from "../multipart/error.ts";
 import { readHeaderBlock, toHeaders } from "../multipart/header_block.ts";
 import { Machine } from "../multipart/machine.ts";
 import { resolveLimits } from "../multipart/options.ts";
 import { Scanner } from "../multipart/scan.ts";
-import { concat } from "../std.ts";
+import { concat } from "../internal/std.ts";
 import { DownloadError } from "./error.ts";
 import {
   invalidRange,

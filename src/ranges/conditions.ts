@@ -1,5 +1,5 @@
 // The conditional headers of a GET or HEAD, in the order of RFC 9110, 13.2.2.
-import { ifMatch, ifNoneMatch } from "../std.ts";
+import { ifMatch, ifNoneMatch } from "../internal/std.ts";
 
 /** What tells one version of an entity from another. */
 interface Validators {

@@ -1,7 +1,7 @@
 // A path, a Blob or bytes, behind one interface for serving.
-import { asBytes } from "../as_bytes.ts";
-import { toBase64 } from "../base64.ts";
-import { contentType, eTag, extname, fromFileUrl } from "../std.ts";
+import { asBytes } from "../internal/as_bytes.ts";
+import { toBase64 } from "../internal/base64.ts";
+import { contentType, eTag, extname, fromFileUrl } from "../internal/std.ts";
 
 /** One version of something that can be served. It holds nothing until read. */
 export interface Entity {

@@ -1,12 +1,12 @@
 // Where in the file a response's body belongs, judged by its status and headers.
-import { codingOf } from "../coding_of.ts";
+import { codingOf } from "../internal/coding_of.ts";
 import {
   type ContentRange,
   parseContentRange,
 } from "../multipart/content_range.ts";
 import { framingOf, mediaTypeOf } from "../multipart/content_type.ts";
 import type { Framing } from "../multipart/options.ts";
-import { STATUS_TEXT } from "../std.ts";
+import { STATUS_TEXT } from "../internal/std.ts";
 import { DownloadError } from "./error.ts";
 
 /** The shape of a body. `total` is the length of the whole entity, if known. */

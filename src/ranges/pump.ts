@@ -1,7 +1,7 @@
 // Moves a body to the disk at full speed: each read overlaps the write before
 // it, and two large buffers take turns, so that nothing is allocated meanwhile.
-import { isByteStream } from "../byte_stream.ts";
-import { describeError, ignore } from "../errors.ts";
+import { isByteStream } from "../internal/byte_stream.ts";
+import { describeError, ignore } from "../internal/errors.ts";
 import { DownloadError } from "./error.ts";
 
 const SMALLEST_BUFFER = 65_536;

@@ -1,6 +1,6 @@
-import { checkCallback, checkInteger } from "../check_option.ts";
-import { codingOf } from "../coding_of.ts";
-import { ignore } from "../errors.ts";
+import { checkCallback, checkInteger } from "../internal/check_option.ts";
+import { codingOf } from "../internal/coding_of.ts";
+import { ignore } from "../internal/errors.ts";
 import type { ContentRange } from "../multipart/content_range.ts";
 import { BodyPlacer } from "./body_placer.ts";
 import { DownloadError } from "./error.ts";

@@ -1,4 +1,4 @@
-import { ignore } from "../errors.ts";
+import { ignore } from "../internal/errors.ts";
 import { encodeMultipart } from "../multipart/encode.ts";
 import { failedPrecondition, rangeApplies } from "./conditions.ts";
 import { type Entity, openEntity } from "./entity.ts";

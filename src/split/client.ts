@@ -1,5 +1,5 @@
-import { abortable } from "../abortable.ts";
-import { checkCallback, checkInteger } from "../check_option.ts";
+import { abortable } from "../internal/abortable.ts";
+import { checkCallback, checkInteger } from "../internal/check_option.ts";
 import { readAnswer } from "./client_answer.ts";
 import { openBody, type PacketSource } from "./client_body.ts";
 import type { SplitFetchOptions } from "./client_options.ts";

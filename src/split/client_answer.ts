@@ -1,7 +1,7 @@
 // Reads the packets of an answer into a Response.
-import { ignore } from "../errors.ts";
-import { isNullBodyStatus } from "../null_body.ts";
-import { STATUS_TEXT } from "../std.ts";
+import { ignore } from "../internal/errors.ts";
+import { isNullBodyStatus } from "../internal/null_body.ts";
+import { STATUS_TEXT } from "../internal/std.ts";
 import type { SplitFetchOptions } from "./client_options.ts";
 import type { Session } from "./client_session.ts";
 import { SplitError } from "./error.ts";

@@ -1,8 +1,8 @@
 // Turns any `fetch` body into packets.
-import { abortable } from "../abortable.ts";
-import { asBytes } from "../as_bytes.ts";
-import { codingOf } from "../coding_of.ts";
-import { ignore } from "../errors.ts";
+import { abortable } from "../internal/abortable.ts";
+import { asBytes } from "../internal/as_bytes.ts";
+import { codingOf } from "../internal/coding_of.ts";
+import { ignore } from "../internal/errors.ts";
 import { decode } from "./content_coding.ts";
 
 /** A request's body, packet by packet. */

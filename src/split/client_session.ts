@@ -1,6 +1,6 @@
 // The calls of one transfer: how each is made, and when it may be repeated.
-import { describeError, ignore } from "../errors.ts";
-import { backOff, isGatewayFailure } from "../retry.ts";
+import { describeError, ignore } from "../internal/errors.ts";
+import { backOff, isGatewayFailure } from "../internal/retry.ts";
 import type { SplitFetchOptions } from "./client_options.ts";
 import { SplitError } from "./error.ts";
 import {

@@ -1,6 +1,6 @@
 // Undoing Content-Encoding. Packets are cut and counted as decoded bytes.
-import { codingOf } from "../coding_of.ts";
-import { concat } from "../std.ts";
+import { codingOf } from "../internal/coding_of.ts";
+import { concat } from "../internal/std.ts";
 
 const FORMATS = new Map([
   ["gzip", "gzip"],

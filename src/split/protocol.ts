@@ -1,6 +1,6 @@
 // The protocol's rules: what each call does, and what it is told.
-import { ignore } from "../errors.ts";
-import { delay } from "../std.ts";
+import { ignore } from "../internal/errors.ts";
+import { delay } from "../internal/std.ts";
 import { SplitError } from "./error.ts";
 import { checkPacketHeaders, readPacket } from "./read_packet.ts";
 import { refuse, tooLarge } from "./refusals.ts";

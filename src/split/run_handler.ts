@@ -1,9 +1,9 @@
 // Runs the handler on a whole request, and stores what it answers.
-import { abortable } from "../abortable.ts";
-import { show } from "../check_option.ts";
-import { isByteStream } from "../byte_stream.ts";
-import { ignore } from "../errors.ts";
-import { setBackgroundTimeout } from "../timers.ts";
+import { abortable } from "../internal/abortable.ts";
+import { show } from "../internal/check_option.ts";
+import { isByteStream } from "../internal/byte_stream.ts";
+import { ignore } from "../internal/errors.ts";
+import { setBackgroundTimeout } from "../internal/timers.ts";
 import { AnswerCutter } from "./answer_cutter.ts";
 import { decodeAnswer } from "./content_coding.ts";
 import { SplitError } from "./error.ts";

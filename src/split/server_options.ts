@@ -1,4 +1,8 @@
-import { checkCallback, checkChoice, checkLimit } from "../check_option.ts";
+import {
+  checkCallback,
+  checkChoice,
+  checkLimit,
+} from "../internal/check_option.ts";
 import { MemoryStore } from "./memory_store.ts";
 import type { SplitCaller, SplitLimits, SplitStore } from "./store.ts";
 

@@ -1,5 +1,5 @@
 // Saves the leaves of a tree as new files.
-import { extension, extname, join } from "../../std.ts";
+import { extension, extname, join } from "../../internal/std.ts";
 import { safeName } from "../safe_name.ts";
 import type { Outline } from "./outline.ts";
 

@@ -1,10 +1,10 @@
 // A message's tree as plain data, with each leaf's content decoded.
-import { describeError } from "../../errors.ts";
+import { describeError } from "../../internal/errors.ts";
 import { containerOf } from "../../message/read_parts.ts";
 import { formatStartLine } from "../../message/start_line.ts";
 import type { TreeNode } from "../../message/tree_node.ts";
 import { guardPart } from "../../multipart/boundary.ts";
-import { decodeByteString } from "../../byte_string.ts";
+import { decodeByteString } from "../../internal/byte_string.ts";
 import { dispositionName } from "../../multipart/disposition.ts";
 import {
   type Parameterized,

@@ -1,5 +1,5 @@
 // Finds the multipart body in a file, as tools and editors have saved it.
-import { show } from "../../check_option.ts";
+import { show } from "../../internal/check_option.ts";
 import {
   type Fields,
   readHttpHead,
@@ -8,7 +8,7 @@ import {
 } from "../../message/embedded.ts";
 import { containerOf } from "../../message/read_parts.ts";
 import { TreeNode } from "../../message/tree_node.ts";
-import { fromByteString, toByteString } from "../../byte_string.ts";
+import { fromByteString, toByteString } from "../../internal/byte_string.ts";
 import { resolveLimits } from "../../multipart/options.ts";
 import { formatParameter } from "../../multipart/parameters.ts";
 import { type Outline, outline } from "./outline.ts";

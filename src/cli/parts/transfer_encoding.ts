@@ -1,6 +1,6 @@
 // Undoing Content-Transfer-Encoding.
 import { CR, isBlank, LF } from "../../multipart/delimiter.ts";
-import { concat } from "../../std.ts";
+import { concat } from "../../internal/std.ts";
 
 const EQUALS = 0x3d;
 

@@ -1,7 +1,7 @@
 // Serves the files in one folder, and nothing outside it.
-import { ignore } from "../../errors.ts";
+import { ignore } from "../../internal/errors.ts";
 import { serveRanges } from "../../ranges/mod.ts";
-import { join } from "../../std.ts";
+import { join } from "../../internal/std.ts";
 import type { Handler } from "./listen.ts";
 
 const headers = { "x-content-type-options": "nosniff" };

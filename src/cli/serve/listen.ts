@@ -1,8 +1,8 @@
 // The life of a server: it listens, logs each request, and drains when stopped.
-import { abortable } from "../../abortable.ts";
-import { describeError } from "../../errors.ts";
+import { abortable } from "../../internal/abortable.ts";
+import { describeError } from "../../internal/errors.ts";
 import { formatEnvelope, isCall, splitQuery } from "../../split/wire.ts";
-import { delay } from "../../std.ts";
+import { delay } from "../../internal/std.ts";
 import { interruption, printable, report } from "../terminal.ts";
 
 /** What `Deno.serve` tells a handler. */

@@ -1,4 +1,4 @@
-import { fromFileUrl } from "../../std.ts";
+import { fromFileUrl } from "../../internal/std.ts";
 import { DownloadError } from "../error.ts";
 import { verify } from "./checksum.ts";
 import {

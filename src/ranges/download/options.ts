@@ -3,7 +3,7 @@ import {
   checkInteger,
   checkLimit,
   show,
-} from "../../check_option.ts";
+} from "../../internal/check_option.ts";
 import { type ByteRange, RangeSet } from "../range_set.ts";
 import { type Checksum, parseChecksum } from "./checksum.ts";
 

@@ -1,6 +1,6 @@
 // Makes a download's requests: redirects, credentials and connections.
-import { abortable } from "../../abortable.ts";
-import { describeError, ignore } from "../../errors.ts";
+import { abortable } from "../../internal/abortable.ts";
+import { describeError, ignore } from "../../internal/errors.ts";
 import { DownloadError } from "../error.ts";
 import type { Settings } from "./options.ts";
 

@@ -1,6 +1,6 @@
 // The resume file, which is also the lock on a target. docs/ranges.md has its format.
-import { ignore } from "../../errors.ts";
-import { concat } from "../../std.ts";
+import { ignore } from "../../internal/errors.ts";
+import { concat } from "../../internal/std.ts";
 import { DownloadError } from "../error.ts";
 import { FileCursor } from "../file_cursor.ts";
 import type { ByteRange } from "../range_set.ts";

@@ -1,5 +1,5 @@
 // A download's files, and what is known to be in them.
-import { ignore } from "../../errors.ts";
+import { ignore } from "../../internal/errors.ts";
 import { DownloadError } from "../error.ts";
 import { type ByteRange, RangeSet, sizeOf } from "../range_set.ts";
 import type { Checksum } from "./checksum.ts";

@@ -1,8 +1,8 @@
 // Decides what to ask for next, and what each answer means for the plan.
-import { codingOf } from "../../coding_of.ts";
-import { ignore } from "../../errors.ts";
-import { backOff } from "../../retry.ts";
-import { startWatchdog } from "../../timers.ts";
+import { codingOf } from "../../internal/coding_of.ts";
+import { ignore } from "../../internal/errors.ts";
+import { backOff } from "../../internal/retry.ts";
+import { startWatchdog } from "../../internal/timers.ts";
 import { DownloadError } from "../error.ts";
 import {
   encodedError,

@@ -2,8 +2,8 @@
 // deno-lint-ignore-file no-import-prefix
 import { Buffer } from "node:buffer";
 import { createClient, RESP_TYPES } from "npm:@redis/client@6.4.0";
-import { ignore } from "../../errors.ts";
-import { setBackgroundTimeout, type Timer } from "../../timers.ts";
+import { ignore } from "../../internal/errors.ts";
+import { setBackgroundTimeout, type Timer } from "../../internal/timers.ts";
 
 /** What is needed of a client from `@redis/client` or `redis`. */
 export interface RedisClient {
