@@ -1,5 +1,5 @@
 // Loads the WebAssembly modules that tools/build_wasm.js embeds.
-import { fromBase64 } from "./base64.ts";
+import { fromBase64 } from "./bytes.ts";
 
 /** A running module. Its memory never grows, so the view stays valid. */
 interface Wasm<Exports> {

@@ -10,7 +10,7 @@ import {
   trimBlanks,
 } from "../multipart/header_block.ts";
 import type { Limits } from "../multipart/options.ts";
-import { isNullBodyStatus } from "../internal/null_body.ts";
+import { isNullBodyStatus } from "../internal/http.ts";
 import { concat } from "../internal/std.ts";
 import {
   formatStartLine,

@@ -1,7 +1,7 @@
 // Reads what `Message.from` is given into memory.
-import { asBytes } from "../internal/as_bytes.ts";
+import { asBytes } from "../internal/bytes.ts";
 import { show } from "../internal/check_option.ts";
-import { codingOf } from "../internal/coding_of.ts";
+import { codingOf } from "../internal/http.ts";
 import { ignore } from "../internal/errors.ts";
 import { GrowingBuffer } from "../internal/growing_buffer.ts";
 import type { MultipartPartInit } from "../multipart/encode_part.ts";

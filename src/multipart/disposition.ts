@@ -1,5 +1,5 @@
 // The names in a Content-Disposition, in each of the encodings that senders use.
-import { fromBase64 } from "../internal/base64.ts";
+import { fromBase64 } from "../internal/bytes.ts";
 import { decodeByteString, fromByteString } from "../internal/byte_string.ts";
 import { decoderFor } from "./content_type.ts";
 import type { Parameterized } from "./parameters.ts";

@@ -1,5 +1,5 @@
 // Checks one part that is to be written, and lays out its header.
-import { asBytes } from "../internal/as_bytes.ts";
+import { asBytes } from "../internal/bytes.ts";
 import { checkInteger, show } from "../internal/check_option.ts";
 import { encodeByteString } from "../internal/byte_string.ts";
 import { formatDisposition } from "./disposition.ts";

@@ -1,6 +1,5 @@
 // A path, a Blob or bytes, behind one interface for serving.
-import { asBytes } from "../internal/as_bytes.ts";
-import { toBase64 } from "../internal/base64.ts";
+import { asBytes, toBase64 } from "../internal/bytes.ts";
 import { contentType, eTag, extname, fromFileUrl } from "../internal/std.ts";
 
 /** One version of something that can be served. It holds nothing until read. */

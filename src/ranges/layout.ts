@@ -1,5 +1,5 @@
 // Where in the file a response's body belongs, judged by its status and headers.
-import { codingOf } from "../internal/coding_of.ts";
+import { codingOf } from "../internal/http.ts";
 import {
   type ContentRange,
   parseContentRange,

@@ -1,6 +1,6 @@
 // Moves a body to the disk at full speed: each read overlaps the write before
 // it, and two large buffers take turns, so that nothing is allocated meanwhile.
-import { isByteStream } from "../internal/byte_stream.ts";
+import { isByteStream } from "../internal/bytes.ts";
 import { describeError, ignore } from "../internal/errors.ts";
 import { DownloadError } from "./error.ts";
 

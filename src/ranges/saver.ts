@@ -1,5 +1,5 @@
 import { checkCallback, checkInteger } from "../internal/check_option.ts";
-import { codingOf } from "../internal/coding_of.ts";
+import { codingOf } from "../internal/http.ts";
 import { ignore } from "../internal/errors.ts";
 import type { ContentRange } from "../multipart/content_range.ts";
 import { BodyPlacer } from "./body_placer.ts";

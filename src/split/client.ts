@@ -1,4 +1,4 @@
-import { abortable } from "../internal/abortable.ts";
+import { abortable } from "../internal/time.ts";
 import { checkCallback, checkInteger } from "../internal/check_option.ts";
 import { readAnswer } from "./client_answer.ts";
 import { openBody, type PacketSource } from "./client_body.ts";

@@ -1,6 +1,6 @@
 // Reads the packets of an answer into a Response.
 import { ignore } from "../internal/errors.ts";
-import { isNullBodyStatus } from "../internal/null_body.ts";
+import { isNullBodyStatus } from "../internal/http.ts";
 import { STATUS_TEXT } from "../internal/std.ts";
 import type { SplitFetchOptions } from "./client_options.ts";
 import type { Session } from "./client_session.ts";

@@ -1,7 +1,7 @@
 // Turns any `fetch` body into packets.
-import { abortable } from "../internal/abortable.ts";
-import { asBytes } from "../internal/as_bytes.ts";
-import { codingOf } from "../internal/coding_of.ts";
+import { abortable } from "../internal/time.ts";
+import { asBytes } from "../internal/bytes.ts";
+import { codingOf } from "../internal/http.ts";
 import { ignore } from "../internal/errors.ts";
 import { decode } from "./content_coding.ts";
 

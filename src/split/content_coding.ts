@@ -1,5 +1,5 @@
 // Undoing Content-Encoding. Packets are cut and counted as decoded bytes.
-import { codingOf } from "../internal/coding_of.ts";
+import { codingOf } from "../internal/http.ts";
 import { concat } from "../internal/std.ts";
 
 const FORMATS = new Map([

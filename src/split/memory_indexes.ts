@@ -1,5 +1,5 @@
 // The three tables that MemoryStore keeps beside its transfers.
-import { setBackgroundTimeout, type Timer } from "../internal/timers.ts";
+import { setBackgroundTimeout, type Timer } from "../internal/time.ts";
 import type { SplitCaller, SplitLimits } from "./store.ts";
 import { MAX_MARKERS, randomId } from "./store_rules.ts";
 

@@ -1,5 +1,5 @@
 // deno-lint-ignore-file require-await -- steps are atomic because none awaits
-import { setBackgroundTimeout, type Timer } from "../internal/timers.ts";
+import { setBackgroundTimeout, type Timer } from "../internal/time.ts";
 import { IdTable, Ledger, Markers } from "./memory_indexes.ts";
 import type { SplitCaller, SplitStore } from "./store.ts";
 import {

@@ -1,8 +1,8 @@
 // Reads the body of one packet, paying for each chunk before it is kept.
-import { codingOf } from "../internal/coding_of.ts";
+import { codingOf } from "../internal/http.ts";
 import { ignore } from "../internal/errors.ts";
 import { GrowingBuffer } from "../internal/growing_buffer.ts";
-import { startWatchdog } from "../internal/timers.ts";
+import { startWatchdog } from "../internal/time.ts";
 import { decode, isGzip } from "./content_coding.ts";
 import { SplitError } from "./error.ts";
 import { refuse } from "./refusals.ts";

@@ -1,9 +1,8 @@
 // Runs the handler on a whole request, and stores what it answers.
-import { abortable } from "../internal/abortable.ts";
+import { abortable, setBackgroundTimeout } from "../internal/time.ts";
 import { show } from "../internal/check_option.ts";
-import { isByteStream } from "../internal/byte_stream.ts";
+import { isByteStream } from "../internal/bytes.ts";
 import { ignore } from "../internal/errors.ts";
-import { setBackgroundTimeout } from "../internal/timers.ts";
 import { AnswerCutter } from "./answer_cutter.ts";
 import { decodeAnswer } from "./content_coding.ts";
 import { SplitError } from "./error.ts";

@@ -4,7 +4,7 @@ import { type IncomingMessage, request as requestHttp } from "node:http";
 import { request as requestHttps } from "node:https";
 import { pipeline } from "node:stream/promises";
 import { describeError, ignore } from "../../internal/errors.ts";
-import { isNullBodyStatus } from "../../internal/null_body.ts";
+import { isNullBodyStatus } from "../../internal/http.ts";
 import { report } from "../terminal.ts";
 import type { Handler, Info } from "./listen.ts";
 

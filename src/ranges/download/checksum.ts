@@ -1,6 +1,6 @@
 // Hashes that vouch for a whole file.
 import { show } from "../../internal/check_option.ts";
-import { fromBase64 } from "../../internal/base64.ts";
+import { fromBase64 } from "../../internal/bytes.ts";
 import { DownloadError } from "../error.ts";
 import { pump } from "../pump.ts";
 

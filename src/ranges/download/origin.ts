@@ -1,5 +1,5 @@
 // Makes a download's requests: redirects, credentials and connections.
-import { abortable } from "../../internal/abortable.ts";
+import { abortable } from "../../internal/time.ts";
 import { describeError, ignore } from "../../internal/errors.ts";
 import { DownloadError } from "../error.ts";
 import type { Settings } from "./options.ts";

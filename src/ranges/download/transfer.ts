@@ -1,8 +1,8 @@
 // Decides what to ask for next, and what each answer means for the plan.
-import { codingOf } from "../../internal/coding_of.ts";
+import { codingOf } from "../../internal/http.ts";
 import { ignore } from "../../internal/errors.ts";
 import { backOff } from "../../internal/retry.ts";
-import { startWatchdog } from "../../internal/timers.ts";
+import { startWatchdog } from "../../internal/time.ts";
 import { DownloadError } from "../error.ts";
 import {
   encodedError,

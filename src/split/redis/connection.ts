@@ -3,7 +3,7 @@
 import { Buffer } from "node:buffer";
 import { createClient, RESP_TYPES } from "npm:@redis/client@6.4.0";
 import { ignore } from "../../internal/errors.ts";
-import { setBackgroundTimeout, type Timer } from "../../internal/timers.ts";
+import { setBackgroundTimeout, type Timer } from "../../internal/time.ts";
 
 /** What is needed of a client from `@redis/client` or `redis`. */
 export interface RedisClient {

@@ -1,6 +1,6 @@
 import { checkInteger, show } from "../../internal/check_option.ts";
 import { ignore } from "../../internal/errors.ts";
-import { setBackgroundTimeout } from "../../internal/timers.ts";
+import { setBackgroundTimeout } from "../../internal/time.ts";
 import type { SplitCaller, SplitRefusal, SplitStore } from "../store.ts";
 import { costOf, randomId, transferCost } from "../store_rules.ts";
 import { Connection, type RedisClient } from "./connection.ts";

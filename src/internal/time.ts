@@ -1,4 +1,4 @@
-// Timers that never keep a process alive.
+// Waiting: timers that never keep a process alive, and aborts.
 
 /** The handle of a timer, which differs between runtimes. */
 export type Timer = ReturnType<typeof setTimeout>;
@@ -27,4 +27,21 @@ export function startWatchdog(
     feed: () => void (deadline = Date.now() + ms),
     stop: () => clearTimeout(timer),
   };
+}
+
+/**
+ * Settles like `promise`, or rejects as soon as `signal` aborts. The one in std
+ * needs `Promise.withResolvers`, which Node 20 lacks.
+ */
+export function abortable<T>(
+  promise: Promise<T>,
+  signal: AbortSignal,
+): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const abort = (): void => reject(signal.reason);
+    if (signal.aborted) abort();
+    signal.addEventListener("abort", abort);
+    Promise.resolve(promise).then(resolve, reject)
+      .finally(() => signal.removeEventListener("abort", abort));
+  });
 }
