@@ -4,14 +4,14 @@
  * @module
  */
 export { SplitError } from "./error.ts";
-export { MemoryStore } from "./memory_store.ts";
-export { withSplitRequests } from "./server.ts";
-export type { SplitRequestsOptions } from "./server_options.ts";
-export { splitFetch } from "./client.ts";
-export type { SplitFetchOptions, SplitProgress } from "./client_options.ts";
+export { MemoryStore } from "./store/memory_store.ts";
+export { withSplitRequests } from "./server/with_split_requests.ts";
+export type { SplitRequestsOptions } from "./server/options.ts";
+export { splitFetch } from "./client/split_fetch.ts";
+export type { SplitFetchOptions, SplitProgress } from "./client/options.ts";
 export type {
   SplitCaller,
   SplitLimits,
   SplitRefusal,
   SplitStore,
-} from "./store.ts";
+} from "./store/contract.ts";

@@ -1,6 +1,6 @@
 // The first half of the Lua script: how transfers are kept, counted and ended.
 // docs/redis.md describes the keys.
-import { MAX_MARKERS, PACKET_COST } from "../store_rules.ts";
+import { MAX_MARKERS, PACKET_COST } from "../store/rules.ts";
 
 /** Lua. `ARGV[1]` is the call as JSON, and `KEYS[1]` starts every key. */
 export const RECORDS_SCRIPT = `

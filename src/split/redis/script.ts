@@ -1,7 +1,7 @@
 // Runs one step of the Lua script.
 import { createHash } from "node:crypto";
-import type { SplitCaller, SplitStore } from "../store.ts";
-import { scopeOf } from "../store_rules.ts";
+import type { SplitCaller, SplitStore } from "../store/contract.ts";
+import { scopeOf } from "../store/rules.ts";
 import type { Command, Connection } from "./connection.ts";
 import { RECORDS_SCRIPT } from "./records_script.ts";
 import { STEPS_SCRIPT } from "./steps_script.ts";

@@ -1,5 +1,5 @@
 // The second half of the Lua script: one function for each `SplitStore` method.
-import { LINGER_MS, PACKET_COST } from "../store_rules.ts";
+import { LINGER_MS, PACKET_COST } from "../store/rules.ts";
 
 /**
  * Lua. `ARGV[2]` is a head or a summary. Lua copies and hashes every string that

@@ -1,8 +1,12 @@
 import { checkInteger, show } from "../../internal/check_option.ts";
 import { ignore } from "../../internal/errors.ts";
 import { setBackgroundTimeout } from "../../internal/time.ts";
-import type { SplitCaller, SplitRefusal, SplitStore } from "../store.ts";
-import { costOf, randomId, transferCost } from "../store_rules.ts";
+import type {
+  SplitCaller,
+  SplitRefusal,
+  SplitStore,
+} from "../store/contract.ts";
+import { costOf, randomId, transferCost } from "../store/rules.ts";
 import { Connection, type RedisClient } from "./connection.ts";
 import { Script } from "./script.ts";
 

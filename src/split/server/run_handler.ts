@@ -1,14 +1,14 @@
 // Runs the handler on a whole request, and stores what it answers.
-import { abortable, setBackgroundTimeout } from "../internal/time.ts";
-import { show } from "../internal/check_option.ts";
-import { isByteStream } from "../internal/bytes.ts";
-import { ignore } from "../internal/errors.ts";
+import { abortable, setBackgroundTimeout } from "../../internal/time.ts";
+import { show } from "../../internal/check_option.ts";
+import { isByteStream } from "../../internal/bytes.ts";
+import { ignore } from "../../internal/errors.ts";
 import { AnswerCutter } from "./answer_cutter.ts";
-import { decodeAnswer } from "./content_coding.ts";
-import { SplitError } from "./error.ts";
+import { decodeAnswer } from "../wire/content_coding.ts";
+import { SplitError } from "../error.ts";
 import { refuse, tooLarge } from "./refusals.ts";
-import type { Context } from "./server_options.ts";
-import type { SplitStore } from "./store.ts";
+import type { Context } from "./options.ts";
+import type { SplitStore } from "../store/contract.ts";
 
 /** How a run ended. It is stored as JSON, so it is part of a store's format. */
 export type Summary =

@@ -1,11 +1,11 @@
-import { abortable } from "../internal/time.ts";
-import { checkCallback, checkInteger } from "../internal/check_option.ts";
-import { readAnswer } from "./client_answer.ts";
-import { openBody, type PacketSource } from "./client_body.ts";
-import type { SplitFetchOptions } from "./client_options.ts";
-import { Challenge, Session } from "./client_session.ts";
-import { SplitError } from "./error.ts";
-import type { Envelope } from "./wire.ts";
+import { abortable } from "../../internal/time.ts";
+import { checkCallback, checkInteger } from "../../internal/check_option.ts";
+import { readAnswer } from "./answer.ts";
+import { openBody, type PacketSource } from "./body.ts";
+import type { SplitFetchOptions } from "./options.ts";
+import { Challenge, Session } from "./session.ts";
+import { SplitError } from "../error.ts";
+import type { Envelope } from "../wire/wire.ts";
 
 /**
  * Like `fetch`, but sends the request and reads the answer in packets, from a

@@ -1,15 +1,15 @@
 // The calls of one transfer: how each is made, and when it may be repeated.
-import { describeError, ignore } from "../internal/errors.ts";
-import { backOff, isGatewayFailure } from "../internal/retry.ts";
-import type { SplitFetchOptions } from "./client_options.ts";
-import { SplitError } from "./error.ts";
+import { describeError, ignore } from "../../internal/errors.ts";
+import { backOff, isGatewayFailure } from "../../internal/retry.ts";
+import type { SplitFetchOptions } from "./options.ts";
+import { SplitError } from "../error.ts";
 import {
   type Call,
   type Envelope,
   formatCall,
   parseEnvelope,
   splitQuery,
-} from "./wire.ts";
+} from "../wire/wire.ts";
 
 type Policy = Required<Pick<SplitFetchOptions, "fetch" | "retries" | "keyed">>;
 

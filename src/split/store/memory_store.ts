@@ -1,14 +1,14 @@
 // deno-lint-ignore-file require-await -- steps are atomic because none awaits
-import { setBackgroundTimeout, type Timer } from "../internal/time.ts";
-import { IdTable, Ledger, Markers } from "./memory_indexes.ts";
-import type { SplitCaller, SplitStore } from "./store.ts";
+import { setBackgroundTimeout, type Timer } from "../../internal/time.ts";
+import { IdTable, Ledger, Markers } from "./indexes.ts";
+import type { SplitCaller, SplitStore } from "./contract.ts";
 import {
   costOf,
   LINGER_MS,
   PACKET_COST,
   scopeOf,
   transferCost,
-} from "./store_rules.ts";
+} from "./rules.ts";
 
 interface Transfer {
   name: string;

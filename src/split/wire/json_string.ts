@@ -1,7 +1,7 @@
 // JSON strings written and read as UTF-8 bytes, by json_string.wat. The plain
 // way (decode, stringify, encode, and back again) takes longer than sending the
 // packet. Both functions may decline, and leave the job to that plain way.
-import { lazyWasm } from "../internal/wasm.ts";
+import { lazyWasm } from "../../internal/wasm.ts";
 import { WASM } from "./json_string_wasm.ts";
 
 interface Codec {

@@ -1,6 +1,6 @@
 // Undoing Content-Encoding. Packets are cut and counted as decoded bytes.
-import { codingOf } from "../internal/http.ts";
-import { concat } from "../internal/std.ts";
+import { codingOf } from "../../internal/http.ts";
+import { concat } from "../../internal/std.ts";
 
 const FORMATS = new Map([
   ["gzip", "gzip"],

@@ -1,5 +1,5 @@
 // Cuts an answer into packets: between characters while it is UTF-8.
-import { GrowingBuffer } from "../internal/growing_buffer.ts";
+import { GrowingBuffer } from "../../internal/growing_buffer.ts";
 
 /** How far a character can reach past its first byte. */
 const LOOKAHEAD = 3;

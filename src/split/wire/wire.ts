@@ -1,7 +1,7 @@
 // The wire format: query parameters one way, JSON envelopes the other.
 // docs/protocol.md describes it for people who write a client.
-import { fromBase64, toBase64 } from "../internal/bytes.ts";
-import { SplitError } from "./error.ts";
+import { fromBase64, toBase64 } from "../../internal/bytes.ts";
+import { SplitError } from "../error.ts";
 import { readJsonString, writeJsonString } from "./json_string.ts";
 
 /** The protocol's parameters in a URL, and the URL without them. */

@@ -1,4 +1,4 @@
-// Made from src/split/json_string.wat by `deno task build:wasm`.
+// Made from src/split/wire/json_string.wat by `deno task build:wasm`.
 
 /** The compiled module, as base64. */
 export const WASM =

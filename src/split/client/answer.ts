@@ -1,11 +1,11 @@
 // Reads the packets of an answer into a Response.
-import { ignore } from "../internal/errors.ts";
-import { isNullBodyStatus } from "../internal/http.ts";
-import { STATUS_TEXT } from "../internal/std.ts";
-import type { SplitFetchOptions } from "./client_options.ts";
-import type { Session } from "./client_session.ts";
-import { SplitError } from "./error.ts";
-import type { Envelope } from "./wire.ts";
+import { ignore } from "../../internal/errors.ts";
+import { isNullBodyStatus } from "../../internal/http.ts";
+import { STATUS_TEXT } from "../../internal/std.ts";
+import type { SplitFetchOptions } from "./options.ts";
+import type { Session } from "./session.ts";
+import { SplitError } from "../error.ts";
+import type { Envelope } from "../wire/wire.ts";
 
 type Pace = SplitFetchOptions & { concurrency: number };
 

@@ -1,13 +1,18 @@
 // The protocol's rules: what each call does, and what it is told.
-import { ignore } from "../internal/errors.ts";
-import { delay } from "../internal/std.ts";
-import { SplitError } from "./error.ts";
+import { ignore } from "../../internal/errors.ts";
+import { delay } from "../../internal/std.ts";
+import { SplitError } from "../error.ts";
 import { checkPacketHeaders, readPacket } from "./read_packet.ts";
 import { refuse, tooLarge } from "./refusals.ts";
 import { describeHead, runHandler, type Summary } from "./run_handler.ts";
-import type { Context } from "./server_options.ts";
-import type { SplitStore } from "./store.ts";
-import { type Call, formatEnvelope, parseCall, type Query } from "./wire.ts";
+import type { Context } from "./options.ts";
+import type { SplitStore } from "../store/contract.ts";
+import {
+  type Call,
+  formatEnvelope,
+  parseCall,
+  type Query,
+} from "../wire/wire.ts";
 
 type PacketCall = Extract<Call, { kind: "packet" }>;
 

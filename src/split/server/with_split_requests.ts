@@ -1,10 +1,10 @@
-import { SplitError } from "./error.ts";
+import { SplitError } from "../error.ts";
 import { answerCall } from "./protocol.ts";
 import {
   resolveSettings,
   type Settings,
   type SplitRequestsOptions,
-} from "./server_options.ts";
+} from "./options.ts";
 import {
   formatEnvelope,
   isCall,
@@ -12,7 +12,7 @@ import {
   parseKey,
   type Query,
   splitQuery,
-} from "./wire.ts";
+} from "../wire/wire.ts";
 
 /**
  * Lets clients send requests to `handler`, and read its answers, in packets.

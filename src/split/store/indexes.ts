@@ -1,7 +1,7 @@
 // The three tables that MemoryStore keeps beside its transfers.
-import { setBackgroundTimeout, type Timer } from "../internal/time.ts";
-import type { SplitCaller, SplitLimits } from "./store.ts";
-import { MAX_MARKERS, randomId } from "./store_rules.ts";
+import { setBackgroundTimeout, type Timer } from "../../internal/time.ts";
+import type { SplitCaller, SplitLimits } from "./contract.ts";
+import { MAX_MARKERS, randomId } from "./rules.ts";
 
 /** Hands out ids, and finds values by them. */
 export class IdTable<T> {

@@ -1,9 +1,9 @@
 // Turns any `fetch` body into packets.
-import { abortable } from "../internal/time.ts";
-import { asBytes } from "../internal/bytes.ts";
-import { codingOf } from "../internal/http.ts";
-import { ignore } from "../internal/errors.ts";
-import { decode } from "./content_coding.ts";
+import { abortable } from "../../internal/time.ts";
+import { asBytes } from "../../internal/bytes.ts";
+import { codingOf } from "../../internal/http.ts";
+import { ignore } from "../../internal/errors.ts";
+import { decode } from "../wire/content_coding.ts";
 
 /** A request's body, packet by packet. */
 export interface PacketSource {

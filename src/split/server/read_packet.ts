@@ -1,12 +1,12 @@
 // Reads the body of one packet, paying for each chunk before it is kept.
-import { codingOf } from "../internal/http.ts";
-import { ignore } from "../internal/errors.ts";
-import { GrowingBuffer } from "../internal/growing_buffer.ts";
-import { startWatchdog } from "../internal/time.ts";
-import { decode, isGzip } from "./content_coding.ts";
-import { SplitError } from "./error.ts";
+import { codingOf } from "../../internal/http.ts";
+import { ignore } from "../../internal/errors.ts";
+import { GrowingBuffer } from "../../internal/growing_buffer.ts";
+import { startWatchdog } from "../../internal/time.ts";
+import { decode, isGzip } from "../wire/content_coding.ts";
+import { SplitError } from "../error.ts";
 import { refuse } from "./refusals.ts";
-import type { Context } from "./server_options.ts";
+import type { Context } from "./options.ts";
 
 /** Throws if the headers alone show that the packet cannot be read. */
 export function checkPacketHeaders({ headers }: Request): void {

@@ -1,6 +1,6 @@
 // The status and message that a client gets for each refusal of the store.
-import { SplitError } from "./error.ts";
-import type { SplitLimits, SplitRefusal } from "./store.ts";
+import { SplitError } from "../error.ts";
+import type { SplitLimits, SplitRefusal } from "../store/contract.ts";
 
 /** The error for a size or count above one of the server's limits. */
 export function tooLarge(

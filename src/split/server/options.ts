@@ -2,9 +2,13 @@ import {
   checkCallback,
   checkChoice,
   checkLimit,
-} from "../internal/check_option.ts";
-import { MemoryStore } from "./memory_store.ts";
-import type { SplitCaller, SplitLimits, SplitStore } from "./store.ts";
+} from "../../internal/check_option.ts";
+import { MemoryStore } from "../store/memory_store.ts";
+import type {
+  SplitCaller,
+  SplitLimits,
+  SplitStore,
+} from "../store/contract.ts";
 
 /** Options for {@linkcode withSplitRequests}. `Infinity` lifts a limit. */
 export interface SplitRequestsOptions<Rest extends unknown[] = unknown[]> {
