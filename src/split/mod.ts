@@ -10,8 +10,17 @@ export type { SplitRequestsOptions } from "./server/options.ts";
 export { splitFetch } from "./client/split_fetch.ts";
 export type { SplitFetchOptions, SplitProgress } from "./client/options.ts";
 export type {
+  SplitAdmission,
+  SplitAnswerPacket,
   SplitCaller,
+  SplitCommitment,
+  SplitHolding,
   SplitLimits,
+  SplitOutcome,
+  SplitPacket,
+  SplitReading,
   SplitRefusal,
   SplitStore,
+  SplitUsage,
+  SplitWholeRequest,
 } from "./store/contract.ts";

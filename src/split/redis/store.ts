@@ -2,9 +2,15 @@ import { checkInteger, show } from "../../internal/check_option.ts";
 import { ignore } from "../../internal/errors.ts";
 import { setBackgroundTimeout } from "../../internal/time.ts";
 import type {
+  SplitAdmission,
   SplitCaller,
+  SplitCommitment,
+  SplitOutcome,
+  SplitPacket,
+  SplitReading,
   SplitRefusal,
   SplitStore,
+  SplitUsage,
 } from "../store/contract.ts";
 import { costOf, randomId, transferCost } from "../store/rules.ts";
 import { Connection, type RedisClient } from "./connection.ts";
@@ -81,8 +87,10 @@ export class RedisStore implements SplitStore, AsyncDisposable {
 
   /** See {@linkcode SplitStore.admit}. */
   async admit(
-    ...[caller, upload, packet]: Parameters<SplitStore["admit"]>
-  ): ReturnType<SplitStore["admit"]> {
+    caller: SplitCaller,
+    upload: string,
+    packet: SplitPacket,
+  ): Promise<SplitAdmission> {
     const reply = await this.#script.run<"whole" | [string]>({
       step: "admit",
       caller,
@@ -102,15 +110,19 @@ export class RedisStore implements SplitStore, AsyncDisposable {
 
   /** See {@linkcode SplitStore.reserve}. */
   reserve(
-    ...[caller, upload, bytes]: Parameters<SplitStore["reserve"]>
-  ): ReturnType<SplitStore["reserve"]> {
+    caller: SplitCaller,
+    upload: string,
+    bytes: number,
+  ): Promise<"reserved" | SplitRefusal> {
     return this.#script.run({ step: "reserve", caller, upload, bytes });
   }
 
   /** See {@linkcode SplitStore.commit}. */
   async commit(
-    ...[caller, upload, body]: Parameters<SplitStore["commit"]>
-  ): ReturnType<SplitStore["commit"]> {
+    caller: SplitCaller,
+    upload: string,
+    body: Uint8Array,
+  ): Promise<SplitCommitment> {
     const key = this.#script.requestKey(this.#transferOfUpload.get(upload)!);
     this.#transferOfUpload.delete(upload);
     const reply = await this.#script.runAfterWrite<
@@ -140,8 +152,10 @@ export class RedisStore implements SplitStore, AsyncDisposable {
 
   /** See {@linkcode SplitStore.take}. */
   async take(
-    ...[caller, transfer, index]: Parameters<SplitStore["take"]>
-  ): ReturnType<SplitStore["take"]> {
+    caller: SplitCaller,
+    transfer: string,
+    index: number,
+  ): Promise<Uint8Array | undefined> {
     const field = await this.#script.run<string | null>({
       step: "take",
       caller,
@@ -170,8 +184,10 @@ export class RedisStore implements SplitStore, AsyncDisposable {
 
   /** See {@linkcode SplitStore.append}. */
   async append(
-    ...[caller, transfer, packets]: Parameters<SplitStore["append"]>
-  ): ReturnType<SplitStore["append"]> {
+    caller: SplitCaller,
+    transfer: string,
+    packets: Uint8Array[],
+  ): Promise<"appended" | SplitRefusal> {
     const first = this.#packetsAppended.get(transfer) ?? 0;
     this.#packetsAppended.delete(transfer);
     const key = this.#script.draftKey(transfer);
@@ -189,8 +205,10 @@ export class RedisStore implements SplitStore, AsyncDisposable {
 
   /** See {@linkcode SplitStore.finish}. */
   finish(
-    ...[caller, transfer, { summary, failed }]: Parameters<SplitStore["finish"]>
-  ): ReturnType<SplitStore["finish"]> {
+    caller: SplitCaller,
+    transfer: string,
+    { summary, failed }: SplitOutcome,
+  ): Promise<number | SplitRefusal> {
     this.#packetsAppended.delete(transfer);
     const fields = { transfer, failed, randomId: randomId(), text: summary };
     return this.#script.run({ step: "finish", caller, ...fields });
@@ -198,8 +216,10 @@ export class RedisStore implements SplitStore, AsyncDisposable {
 
   /** See {@linkcode SplitStore.read}. */
   async read(
-    ...[caller, index, responseId]: Parameters<SplitStore["read"]>
-  ): ReturnType<SplitStore["read"]> {
+    caller: SplitCaller,
+    index: number,
+    responseId?: number,
+  ): Promise<SplitReading> {
     if (responseId === undefined) {
       const found = await this.#script.run<number | "running">({
         step: "read",
@@ -226,7 +246,7 @@ export class RedisStore implements SplitStore, AsyncDisposable {
   }
 
   /** See {@linkcode SplitStore.usage}. It covers all servers. */
-  async usage(): ReturnType<SplitStore["usage"]> {
+  async usage(): Promise<SplitUsage> {
     const [transfers, bytes] = await this.#script.run<number[]>({
       step: "usage",
     });

@@ -6,7 +6,7 @@ import { checkPacketHeaders, readPacket } from "./read_packet.ts";
 import { refuse, tooLarge } from "./refusals.ts";
 import { describeHead, runHandler, type Summary } from "./run_handler.ts";
 import type { Context } from "./options.ts";
-import type { SplitStore } from "../store/contract.ts";
+import type { SplitCommitment } from "../store/contract.ts";
 import {
   type Call,
   formatEnvelope,
@@ -57,7 +57,7 @@ async function receivePacket(
   { index, requestId, count }: PacketCall,
   url: string,
   context: Context,
-): ReturnType<SplitStore["commit"]> {
+): Promise<SplitCommitment> {
   const { store, caller, request, maxPackets } = context;
   if (count !== undefined && count > maxPackets) {
     throw tooLarge("The packet count", "maxPackets", maxPackets);

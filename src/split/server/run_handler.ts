@@ -8,7 +8,7 @@ import { decodeAnswer } from "../wire/content_coding.ts";
 import { SplitError } from "../error.ts";
 import { refuse, tooLarge } from "./refusals.ts";
 import type { Context } from "./options.ts";
-import type { SplitStore } from "../store/contract.ts";
+import type { SplitWholeRequest } from "../store/contract.ts";
 
 /** How a run ended. It is stored as JSON, so it is part of a store's format. */
 export type Summary =
@@ -21,8 +21,6 @@ interface Head {
   url: string;
   headers: [string, string][];
 }
-
-type Whole = Extract<Awaited<ReturnType<SplitStore["commit"]>>, object>;
 
 /** These describe the first packet's body, not the request's. */
 const PACKET_HEADERS = /^(content-(length|encoding)|transfer-encoding|expect)$/;
@@ -41,7 +39,7 @@ export function describeHead(
 
 /** Runs the handler and gives the id of its answer, or of its failure. */
 export async function runHandler(
-  whole: Whole,
+  whole: SplitWholeRequest,
   context: Context,
 ): Promise<number> {
   const { store, caller } = context;
@@ -89,7 +87,7 @@ function watchTransfer(
 }
 
 async function produceAnswer(
-  whole: Whole,
+  whole: SplitWholeRequest,
   signal: AbortSignal,
   context: Context,
 ): Promise<Summary> {
@@ -121,7 +119,7 @@ async function produceAnswer(
 }
 
 function rebuildRequest(
-  { transfer, head, count, bytes }: Whole,
+  { transfer, head, count, bytes }: SplitWholeRequest,
   signal: AbortSignal,
   { store, caller }: Context,
 ): Request {

@@ -24,6 +24,11 @@ export interface SplitCaller {
   key: string | undefined;
   /** The limits in force. */
   limits: SplitLimits;
+  /**
+   * The client has promised a release, and may come back after an outage. So an
+   * answer that was read lingers for the idle timeout, unless room is needed.
+   */
+  keepsAnswer?: boolean;
 }
 
 /** Why a store declined a step: a bad reference, or the limit that was hit. */
@@ -39,6 +44,77 @@ export type SplitRefusal =
   | "maxOwnerTransfers"
   | "maxOwnerBytes";
 
+/** What a call says about the packet that it brings. */
+export interface SplitPacket {
+  /** Its place in the request, from 0. */
+  index: number;
+  /** The request's id. The packet that opens a transfer has none. */
+  requestId?: number;
+  /** How many packets the request has. */
+  count?: number;
+  /** What to keep of an opening packet's method, URL and headers. It is opaque. */
+  head: string;
+}
+
+/** A request that has all its packets, and awaits its one run of the handler. */
+export interface SplitWholeRequest {
+  /** The name by which the steps of the run refer to it. */
+  transfer: string;
+  /** The `head` that opened it. */
+  head: string;
+  /** How many packets it has. */
+  count: number;
+  /** The sum of their lengths. */
+  bytes: number;
+}
+
+/** How a run of the handler ended. */
+export interface SplitOutcome {
+  /** The answer's status and headers, or the failure. It is opaque. */
+  summary: string;
+  /** Whether there is no answer. */
+  failed: boolean;
+}
+
+/** One packet of an answer, with what all its packets share. */
+export interface SplitAnswerPacket {
+  /** The answer's id. */
+  id: number;
+  /** How many packets it has. */
+  count: number;
+  /** The `summary` that finished it. */
+  summary: string;
+  /** The bytes. */
+  packet: Uint8Array;
+}
+
+/** What a store holds of a transfer. */
+export interface SplitHolding {
+  /** How far it has come. */
+  state: "receiving" | "running" | "answered";
+}
+
+/** What is counted against the limits. */
+export interface SplitUsage {
+  /** Transfers in any state. */
+  transfers: number;
+  /** Their bytes, with those still arriving and bookkeeping. */
+  bytes: number;
+}
+
+/** The result of {@linkcode SplitStore.admit}. */
+export type SplitAdmission = "admitted" | "whole" | SplitRefusal;
+
+/** The result of {@linkcode SplitStore.commit}. */
+export type SplitCommitment =
+  | number
+  | SplitWholeRequest
+  | "whole"
+  | SplitRefusal;
+
+/** The result of {@linkcode SplitStore.read}. */
+export type SplitReading = SplitAnswerPacket | "running" | SplitRefusal;
+
 /**
  * Where transfers are kept between calls. Each method is one atomic step, so
  * that servers can share a store. A method rejects only if the store cannot be
@@ -48,6 +124,8 @@ export type SplitRefusal =
  * one packet on its way in, under a unique name that the server chooses. It
  * counts against the limits until it is committed or abandoned, even if its
  * transfer ends first.
+ *
+ * A store may leave out the optional steps. What needs them is then not offered.
  */
 export interface SplitStore {
   /**
@@ -58,8 +136,8 @@ export interface SplitStore {
   admit(
     caller: SplitCaller,
     upload: string,
-    packet: { index: number; requestId?: number; count?: number; head: string },
-  ): Promise<"admitted" | "whole" | SplitRefusal>;
+    packet: SplitPacket,
+  ): Promise<SplitAdmission>;
 
   /**
    * Counts `bytes` more for an upload. Passing `maxRequestBytes` ends the
@@ -76,12 +154,11 @@ export interface SplitStore {
    * request id while packets are missing. The one call that completes the
    * request gets its description, and must run the handler and `finish`.
    */
-  commit(caller: SplitCaller, upload: string, body: Uint8Array): Promise<
-    | number
-    | { transfer: string; head: string; count: number; bytes: number }
-    | "whole"
-    | SplitRefusal
-  >;
+  commit(
+    caller: SplitCaller,
+    upload: string,
+    body: Uint8Array,
+  ): Promise<SplitCommitment>;
 
   /** Ends an upload without a body. A transfer left with nothing ends too. */
   abandon(caller: SplitCaller, upload: string): Promise<void>;
@@ -110,22 +187,25 @@ export interface SplitStore {
   finish(
     caller: SplitCaller,
     transfer: string,
-    outcome: { summary: string; failed: boolean },
+    outcome: SplitOutcome,
   ): Promise<number | SplitRefusal>;
 
   /**
    * Gives a packet of an answer, and notes that it was read. A keyed caller
    * may leave out `responseId`, and is then told if the handler still runs.
    */
-  read(caller: SplitCaller, index: number, responseId?: number): Promise<
-    | { id: number; count: number; summary: string; packet: Uint8Array }
-    | "running"
-    | SplitRefusal
-  >;
+  read(
+    caller: SplitCaller,
+    index: number,
+    responseId?: number,
+  ): Promise<SplitReading>;
 
   /** Ends the transfer of the caller's key, if there is one. */
   release(caller: SplitCaller): Promise<void>;
 
   /** What is counted against the limits now. */
-  usage(): Promise<{ transfers: number; bytes: number }>;
+  usage(): Promise<SplitUsage>;
+
+  /** Tells what is held of the transfer of the caller's key, and changes nothing. */
+  inspect?(caller: SplitCaller): Promise<SplitHolding | SplitRefusal>;
 }

@@ -1,7 +1,17 @@
 // deno-lint-ignore-file require-await -- steps are atomic because none awaits
 import { setBackgroundTimeout, type Timer } from "../../internal/time.ts";
 import { IdTable, Ledger, Markers } from "./indexes.ts";
-import type { SplitCaller, SplitStore } from "./contract.ts";
+import type {
+  SplitAdmission,
+  SplitCaller,
+  SplitCommitment,
+  SplitOutcome,
+  SplitPacket,
+  SplitReading,
+  SplitRefusal,
+  SplitStore,
+  SplitUsage,
+} from "./contract.ts";
 import {
   costOf,
   LINGER_MS,
@@ -66,8 +76,10 @@ export class MemoryStore implements SplitStore {
 
   /** See {@linkcode SplitStore.admit}. */
   async admit(
-    ...[caller, name, packet]: Parameters<SplitStore["admit"]>
-  ): ReturnType<SplitStore["admit"]> {
+    caller: SplitCaller,
+    name: string,
+    packet: SplitPacket,
+  ): Promise<SplitAdmission> {
     const { index, requestId, count, head } = packet;
     let transfer = this.#find(caller, this.#requests, requestId);
     if (requestId !== undefined && transfer?.requestId !== requestId) {
@@ -97,8 +109,10 @@ export class MemoryStore implements SplitStore {
 
   /** See {@linkcode SplitStore.reserve}. */
   async reserve(
-    ...[caller, name, bytes]: Parameters<SplitStore["reserve"]>
-  ): ReturnType<SplitStore["reserve"]> {
+    caller: SplitCaller,
+    name: string,
+    bytes: number,
+  ): Promise<"reserved" | SplitRefusal> {
     const upload = this.#uploads.get(name);
     if (!upload || !this.#live(upload.transfer)) return "unknownRequest";
     const { transfer } = upload;
@@ -115,8 +129,10 @@ export class MemoryStore implements SplitStore {
 
   /** See {@linkcode SplitStore.commit}. */
   async commit(
-    ...[caller, name, body]: Parameters<SplitStore["commit"]>
-  ): ReturnType<SplitStore["commit"]> {
+    caller: SplitCaller,
+    name: string,
+    body: Uint8Array,
+  ): Promise<SplitCommitment> {
     const upload = this.#closeUpload(name);
     if (!upload || !this.#live(upload.transfer)) return "unknownRequest";
     const { transfer, index } = upload;
@@ -149,8 +165,10 @@ export class MemoryStore implements SplitStore {
 
   /** See {@linkcode SplitStore.take}. */
   async take(
-    ...[, name, index]: Parameters<SplitStore["take"]>
-  ): ReturnType<SplitStore["take"]> {
+    _caller: SplitCaller,
+    name: string,
+    index: number,
+  ): Promise<Uint8Array | undefined> {
     const transfer = this.#running(name);
     return transfer && this.#removePacket(transfer, index);
   }
@@ -162,8 +180,10 @@ export class MemoryStore implements SplitStore {
 
   /** See {@linkcode SplitStore.append}. */
   async append(
-    ...[caller, name, packets]: Parameters<SplitStore["append"]>
-  ): ReturnType<SplitStore["append"]> {
+    caller: SplitCaller,
+    name: string,
+    packets: Uint8Array[],
+  ): Promise<"appended" | SplitRefusal> {
     const transfer = this.#running(name);
     if (!transfer) return "unknownRequest";
     const cost = costOf(packets);
@@ -176,8 +196,10 @@ export class MemoryStore implements SplitStore {
 
   /** See {@linkcode SplitStore.finish}. */
   async finish(
-    ...[caller, name, { summary, failed }]: Parameters<SplitStore["finish"]>
-  ): ReturnType<SplitStore["finish"]> {
+    caller: SplitCaller,
+    name: string,
+    { summary, failed }: SplitOutcome,
+  ): Promise<number | SplitRefusal> {
     const transfer = this.#running(name);
     if (!transfer) return "unknownRequest";
     this.#hold(transfer, summary.length - costOf(transfer.packets.values()));
@@ -195,8 +217,10 @@ export class MemoryStore implements SplitStore {
 
   /** See {@linkcode SplitStore.read}. */
   async read(
-    ...[caller, index, responseId]: Parameters<SplitStore["read"]>
-  ): ReturnType<SplitStore["read"]> {
+    caller: SplitCaller,
+    index: number,
+    responseId?: number,
+  ): Promise<SplitReading> {
     const transfer = this.#find(caller, this.#responses, responseId);
     if (responseId === undefined) {
       if (transfer?.state === "running") return "running";
@@ -223,7 +247,7 @@ export class MemoryStore implements SplitStore {
   }
 
   /** See {@linkcode SplitStore.usage}. */
-  async usage(): ReturnType<SplitStore["usage"]> {
+  async usage(): Promise<SplitUsage> {
     const { transfers, bytes } = this.#ledger.total;
     return { transfers, bytes };
   }
