@@ -5,6 +5,7 @@ import type {
   SplitAdmission,
   SplitCaller,
   SplitCommitment,
+  SplitHolding,
   SplitOutcome,
   SplitPacket,
   SplitReading,
@@ -40,6 +41,7 @@ interface Transfer {
   summary: string;
   answer: Uint8Array[];
   seen: Set<number>;
+  keepsAnswer?: boolean;
 }
 
 interface Upload {
@@ -230,12 +232,14 @@ export class MemoryStore implements SplitStore {
     const packet = answer[index];
     if (!packet) return "badIndex";
     seen.add(index);
+    transfer.keepsAnswer ||= caller.keepsAnswer;
     if (seen.size < answer.length) this.#touch(transfer);
     else if (caller.key === undefined) this.#end(transfer);
     else {
       this.#responses.delete(transfer.responseId, transfer);
       this.#ledger.setSpare(caller, transfer, true);
-      this.#touch(transfer, Math.min(LINGER_MS, caller.limits.idleTimeoutMs));
+      const longest = transfer.keepsAnswer ? Infinity : LINGER_MS;
+      this.#touch(transfer, Math.min(longest, caller.limits.idleTimeoutMs));
     }
     return { id: transfer.responseId!, count: answer.length, summary, packet };
   }
@@ -250,6 +254,12 @@ export class MemoryStore implements SplitStore {
   async usage(): Promise<SplitUsage> {
     const { transfers, bytes } = this.#ledger.total;
     return { transfers, bytes };
+  }
+
+  /** See {@linkcode SplitStore.inspect}. */
+  async inspect(caller: SplitCaller): Promise<SplitHolding | SplitRefusal> {
+    const state = this.#find(caller, this.#requests, undefined)?.state;
+    return !state || state === "ended" ? "unknownRequest" : { state };
   }
 
   #open(
