@@ -15,3 +15,35 @@ export async function redisServer(port = freePort(), ...settings) {
     keys: async () => (await cli("KEYS", "*")).split("\n").filter(Boolean),
   });
 }
+
+/** A keyed caller under generous limits, for calling a store's steps directly. */
+export const callerWith = (key, fields) => ({
+  key,
+  owner: undefined,
+  path: "/",
+  limits: {
+    maxRequestBytes: 1e9,
+    maxTransfers: 1000,
+    maxStoredBytes: 1e9,
+    maxOwnerTransfers: 1000,
+    maxOwnerBytes: 1e9,
+    idleTimeoutMs: 300_000,
+    maxLifetimeMs: 3_600_000,
+    ids: "random",
+  },
+  ...fields,
+});
+
+/** Stores a request of one packet, and gives the name of its running transfer. */
+export async function startRun(store, caller, body = new Uint8Array(1)) {
+  const upload = crypto.randomUUID();
+  await store.admit(caller, upload, { index: 0, count: 1, head: "" });
+  return (await store.commit(caller, upload, body)).transfer;
+}
+
+/** Stores a transfer up to its answer of `packets`, and gives the answer's id. */
+export async function storeAnswer(store, caller, packets) {
+  const transfer = await startRun(store, caller);
+  await store.append(caller, transfer, packets);
+  return store.finish(caller, transfer, { summary: "{}", failed: false });
+}

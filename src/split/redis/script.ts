@@ -90,6 +90,7 @@ export class Script {
       scope: hash(scopeOf(caller)),
       owner: caller.owner === undefined ? undefined : hash(caller.owner),
       keyed: caller.key !== undefined,
+      keepsAnswer: caller.keepsAnswer,
       limits: caller.limits,
       leaseMs: this.#leaseMs,
     };

@@ -213,7 +213,7 @@ function steps.read()
     freeId(transfer, 'responseId')
     transfer.spareSince = transfer.spareSince or now
     setSpare(transfer, 'ZADD')
-    touch(transfer, math.min(${LINGER_MS}, transfer.idleMs))
+    touch(transfer, not call.keepsAnswer and math.min(${LINGER_MS}, transfer.idleMs))
   end
   return found
 end
@@ -223,6 +223,11 @@ function steps.release()
   if not transfer then return end
   drop(transfer)
   mark(transfer, now)
+end
+
+function steps.inspect()
+  local transfer = find()
+  return transfer and { transfer.state } or gone()
 end
 
 function steps.usage()

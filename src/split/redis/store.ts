@@ -5,6 +5,7 @@ import type {
   SplitAdmission,
   SplitCaller,
   SplitCommitment,
+  SplitHolding,
   SplitOutcome,
   SplitPacket,
   SplitReading,
@@ -251,6 +252,14 @@ export class RedisStore implements SplitStore, AsyncDisposable {
       step: "usage",
     });
     return { transfers, bytes };
+  }
+
+  /** See {@linkcode SplitStore.inspect}. */
+  async inspect(caller: SplitCaller): Promise<SplitHolding | SplitRefusal> {
+    const reply = await this.#script.run<
+      SplitRefusal | [SplitHolding["state"]]
+    >({ step: "inspect", caller });
+    return typeof reply === "string" ? reply : { state: reply[0] };
   }
 
   /** Closes the connection, unless it is a `client` of yours. Transfers stay in Redis. */
