@@ -5,7 +5,7 @@ import { STATUS_TEXT } from "../../internal/std.ts";
 import type { SplitFetchOptions } from "./options.ts";
 import type { Session } from "./session.ts";
 import { SplitError } from "../error.ts";
-import type { Envelope } from "../wire/wire.ts";
+import type { Envelope } from "../wire/envelope.ts";
 
 type Pace = SplitFetchOptions & { concurrency: number };
 

@@ -3,13 +3,8 @@ import { describeError, ignore } from "../../internal/errors.ts";
 import { backOff, isGatewayFailure } from "../../internal/retry.ts";
 import type { SplitFetchOptions } from "./options.ts";
 import { SplitError } from "../error.ts";
-import {
-  type Call,
-  type Envelope,
-  formatCall,
-  parseEnvelope,
-  splitQuery,
-} from "../wire/wire.ts";
+import { type Call, formatCall, splitQuery } from "../wire/query.ts";
+import { type Envelope, parseEnvelope } from "../wire/envelope.ts";
 
 type Policy = Required<Pick<SplitFetchOptions, "fetch" | "retries" | "keyed">>;
 

@@ -5,7 +5,7 @@ import { openBody, type PacketSource } from "./body.ts";
 import type { SplitFetchOptions } from "./options.ts";
 import { Challenge, Session } from "./session.ts";
 import { SplitError } from "../error.ts";
-import type { Envelope } from "../wire/wire.ts";
+import type { Envelope } from "../wire/envelope.ts";
 
 /**
  * Like `fetch`, but sends the request and reads the answer in packets, from a

@@ -9,12 +9,13 @@ import type {
   SplitLimits,
   SplitStore,
 } from "../store/contract.ts";
+import { Arrivals } from "./arrivals.ts";
 
 /** Options for {@linkcode withSplitRequests}. `Infinity` lifts a limit. */
 export interface SplitRequestsOptions<Rest extends unknown[] = unknown[]> {
   /**
-   * Most bytes of the answer in one packet. A character is never cut.
-   * @default {64_000}
+   * Most bytes of the answer in one reply. A character is never cut.
+   * @default {64_000, or 4_000_000 in a raw reply to a client that asks for one}
    */
   responsePacketSize?: number;
   /**
@@ -85,10 +86,13 @@ export interface SplitRequestsOptions<Rest extends unknown[] = unknown[]> {
 /** The options, checked and with their defaults. */
 export interface Settings {
   responsePacketSize: number;
+  /** Most packets in one raw reply. */
+  longestRun: number;
   maxResponseBytes: number;
   maxPackets: number;
   limits: SplitLimits;
   store: SplitStore;
+  arrivals: Arrivals;
   /** Calls `onError`, and never throws. */
   report(error: unknown): void;
 }
@@ -102,6 +106,9 @@ export interface Context extends Settings {
 }
 
 const MIB = 1024 * 1024;
+const PACKET_BYTES = 64_000;
+/** This fits under Vercel's and Lambda's caps. */
+const RAW_BYTES = 4_000_000;
 
 /** Checks the options and fills in the defaults. */
 export function resolveSettings<Rest extends unknown[]>(
@@ -118,7 +125,10 @@ export function resolveSettings<Rest extends unknown[]>(
     throw new TypeError("Option store must be a SplitStore");
   }
   return {
-    responsePacketSize: limit("responsePacketSize", 64_000),
+    responsePacketSize: limit("responsePacketSize", PACKET_BYTES),
+    longestRun: options.responsePacketSize
+      ? 1
+      : Math.floor(RAW_BYTES / PACKET_BYTES),
     maxResponseBytes: limit("maxResponseBytes", 256 * MIB),
     maxPackets: limit("maxPackets", 100_000),
     limits: {
@@ -138,6 +148,7 @@ export function resolveSettings<Rest extends unknown[]>(
       ]),
     },
     store,
+    arrivals: new Arrivals(),
     report(error: unknown): void {
       Promise.resolve(error).then(onError).catch(console.error);
     },

@@ -1,22 +1,15 @@
 // The protocol's rules: what each call does, and what it is told.
 import { ignore } from "../../internal/errors.ts";
-import { delay } from "../../internal/std.ts";
 import { SplitError } from "../error.ts";
+import type { SplitCommitment } from "../store/contract.ts";
+import { formatEnvelope } from "../wire/envelope.ts";
+import { type PacketCall, parseCall, type Query } from "../wire/query.ts";
+import { announce } from "./announce.ts";
+import type { Context } from "./options.ts";
 import { checkPacketHeaders, readPacket } from "./read_packet.ts";
 import { refuse, tooLarge } from "./refusals.ts";
-import { describeHead, runHandler, type Summary } from "./run_handler.ts";
-import type { Context } from "./options.ts";
-import type { SplitCommitment } from "../store/contract.ts";
-import {
-  type Call,
-  formatEnvelope,
-  parseCall,
-  type Query,
-} from "../wire/wire.ts";
-
-type PacketCall = Extract<Call, { kind: "packet" }>;
-
-const LONGEST_POLL_MS = 200;
+import { describeHead, runHandler } from "./run_handler.ts";
+import { sendPacket, sendRun, sendStatus } from "./send_answer.ts";
 
 /** Answers one call. Throws a `SplitError` for the client to be told. */
 export async function answerCall(
@@ -29,14 +22,21 @@ export async function answerCall(
     await store.release(caller);
     return formatEnvelope({ status: "released", keyed: true });
   }
+  if (call.kind === "status") return await sendStatus(context);
   if (call.kind === "response") {
-    return await sendPacket(context, call.index, call.responseId);
+    const { index, responseId, run } = call;
+    return run
+      ? await sendRun(context, index, responseId, run)
+      : await sendPacket(context, index, responseId);
   }
 
   const progress = await receivePacket(call, query.url, context);
   if (typeof progress === "number") {
-    const keyed = caller.key === undefined ? undefined : true;
-    return formatEnvelope({ status: "incomplete", id: progress, keyed });
+    return formatEnvelope({
+      status: "incomplete",
+      id: progress,
+      ...announce(context),
+    });
   }
   if (progress === "whole") return await sendPacket(context, 0);
   if (typeof progress === "string") throw refuse(progress, caller.limits);
@@ -75,7 +75,7 @@ async function receivePacket(
     return await store.commit(
       caller,
       upload,
-      await readPacket(upload, context),
+      await readPacket(upload, index, context),
     );
   } catch (error) {
     const abandoned = store.abandon(caller, upload).catch(ignore);
@@ -83,37 +83,4 @@ async function receivePacket(
     if (error instanceof SplitError) await abandoned;
     throw error;
   }
-}
-
-/** Without a `responseId`, waits for the handler that an earlier call began. */
-async function sendPacket(
-  { store, caller, request }: Context,
-  index: number,
-  responseId?: number,
-): Promise<Response> {
-  let found = await store.read(caller, index, responseId);
-  if (found === "running") {
-    const { signal } = request;
-    for (let wait = 2; found === "running"; wait *= 2) {
-      await delay(Math.min(wait, LONGEST_POLL_MS));
-      found = signal.aborted ? "unknownRequest" : await store.read(caller, 0);
-    }
-  }
-  if (typeof found === "string") throw refuse(found, caller.limits);
-
-  const summary: Summary = JSON.parse(found.summary);
-  if ("message" in summary) throw new SplitError(summary.message, summary);
-  const { binary, ...head } = summary;
-  return formatEnvelope({
-    status: "success",
-    id: found.id,
-    currentPacket: index,
-    maxPackets: found.count,
-    packet: found.packet,
-    ...caller.key !== undefined && {
-      keyed: true,
-      ...index === 0 && head,
-      ...binary && { encoding: "base64" },
-    },
-  });
 }

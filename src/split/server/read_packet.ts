@@ -21,7 +21,8 @@ export function checkPacketHeaders({ headers }: Request): void {
 /** Gives the decoded body of the call, all of it reserved for `upload`. */
 export async function readPacket(
   upload: string,
-  { request, store, caller }: Context,
+  index: number,
+  { request, store, caller, arrivals }: Context,
 ): Promise<Uint8Array> {
   const { limits } = caller;
   let reserved = 0;
@@ -43,6 +44,7 @@ export async function readPacket(
     stalled = true;
     reader.cancel().catch(ignore);
   });
+  const arrival = arrivals.add(caller, index);
   const buffer = new GrowingBuffer(declared);
   try {
     while (true) {
@@ -57,6 +59,7 @@ export async function readPacket(
         );
       }
       watchdog.feed();
+      arrival.moved();
       if (!value) return buffer.take();
       const lacking = buffer.length + value.length - reserved;
       // Paying ahead, at most as much again as has come, saves trips to the store.
@@ -69,5 +72,6 @@ export async function readPacket(
     throw error;
   } finally {
     watchdog.stop();
+    arrival.end();
   }
 }

@@ -6,13 +6,14 @@ import {
   type SplitRequestsOptions,
 } from "./options.ts";
 import {
-  formatEnvelope,
   isCall,
+  KEEPING_PREFIX,
   mayBeCall,
   parseKey,
   type Query,
   splitQuery,
-} from "../wire/wire.ts";
+} from "../wire/query.ts";
+import { formatEnvelope } from "../wire/envelope.ts";
 
 /**
  * Lets clients send requests to `handler`, and read its answers, in packets.
@@ -65,6 +66,7 @@ export function withSplitRequests<Rest extends unknown[]>(
         path: pathOf(query),
         key,
         limits: settings.limits,
+        keepsAnswer: key?.startsWith(KEEPING_PREFIX),
       };
       return await answerCall(query, {
         ...settings,
@@ -82,10 +84,20 @@ export function withSplitRequests<Rest extends unknown[]>(
   return (request, ...rest) => {
     if (mayBeCall(request.url) && request.method !== "OPTIONS") {
       const query = splitQuery(request.url);
-      if (isCall(query)) return serveCall(request, query, rest);
+      if (isCall(query)) {
+        return outliveClient(serveCall(request, query, rest), rest);
+      }
     }
     return handler(request, ...rest);
   };
+}
+
+/** On Workers, a call dies when its client hangs up, unless the host is asked. */
+function outliveClient<T>(work: Promise<T>, rest: unknown[]): Promise<T> {
+  for (const argument of rest as { waitUntil?(work: Promise<T>): void }[]) {
+    if (typeof argument?.waitUntil === "function") argument.waitUntil(work);
+  }
+  return work;
 }
 
 /** A server builds the URL from the Host header, which may be anything. */

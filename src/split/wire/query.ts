@@ -1,35 +1,25 @@
-// The wire format: query parameters one way, JSON envelopes the other.
+// The wire format, from client to server: query parameters.
 // docs/protocol.md describes it for people who write a client.
-import { fromBase64, toBase64 } from "../../internal/bytes.ts";
 import { SplitError } from "../error.ts";
-import { readJsonString, writeJsonString } from "./json_string.ts";
 
 /** The protocol's parameters in a URL, and the URL without them. */
 export interface Query {
   url: string;
   /** Values by lower-case name. */
   parameters: Map<string, string[]>;
+  /** The same for parameters that stay in the URL, as they may be a handler's. */
+  extras: Map<string, string[]>;
 }
 
 /** What a call asks for. */
 export type Call =
   | { kind: "packet"; index: number; requestId?: number; count?: number }
-  | { kind: "response"; index: number; responseId: number }
+  | { kind: "response"; index: number; responseId: number; run?: number }
+  | { kind: "status" }
   | { kind: "release" };
 
-/** The JSON of every reply. The last four fields are the keyed extension's. */
-export interface Envelope<Packet = Uint8Array | string> {
-  status: "incomplete" | "success" | "released" | "error";
-  message?: string;
-  id?: number;
-  currentPacket?: number;
-  maxPackets?: number;
-  packet?: Packet;
-  keyed?: true;
-  httpStatus?: number;
-  headers?: [string, string][];
-  encoding?: "base64";
-}
+/** A call that brings a packet of the request. */
+export type PacketCall = Extract<Call, { kind: "packet" }>;
 
 const NAMES = new Set([
   "maxpackets",
@@ -40,30 +30,33 @@ const NAMES = new Set([
   "splitkey",
   "release",
 ]);
-const ENVELOPE_HEADERS: [string, string][] = [
-  ["content-type", "application/json"],
-  ["cache-control", "no-store"],
-];
-const PACKET_FIELD = ',"packet":"';
-const decoder = new TextDecoder("utf-8", { ignoreBOM: true });
+/** These count only after `getResponse=true`, which no handler ever sees. */
+const EXTRA_NAMES = new Set(["splitrun", "splitask"]);
+
+/** A key that starts with this promises that its client will release. */
+export const KEEPING_PREFIX = "keep.";
 
 /** Takes the protocol's parameters out of `url`, and changes no other byte. */
 export function splitQuery(url: string): Query {
   const parameters = new Map<string, string[]>();
+  const extras = new Map<string, string[]>();
   const start = url.indexOf("?");
-  if (start < 0) return { url, parameters };
+  if (start < 0) return { url, parameters, extras };
   const others = url.slice(start + 1).split("&").filter((pair) => {
     const equals = (pair + "=").indexOf("=");
     const name = decode(pair.slice(0, equals)).toLowerCase();
-    if (!NAMES.has(name)) return true;
+    const table = EXTRA_NAMES.has(name)
+      ? extras
+      : NAMES.has(name) && parameters;
+    if (!table) return true;
     const value = decode(pair.slice(equals + 1));
     // `release=v2` is the application's own.
     if (name === "release" && !isTrue(value)) return true;
-    if (!parameters.get(name)?.push(value)) parameters.set(name, [value]);
-    return name === "release";
+    if (!table.get(name)?.push(value)) table.set(name, [value]);
+    return name === "release" || table === extras;
   });
   const query = others.length > 0 ? "?" + others.join("&") : "";
-  return { url: url.slice(0, start) + query, parameters };
+  return { url: url.slice(0, start) + query, parameters, extras };
 }
 
 /** Whether `url` could hold a parameter of the protocol. Cheap, and rarely wrong. */
@@ -92,7 +85,12 @@ export function parseCall(query: Query): Call {
   const index = integer(query, "packet");
   if (wantsResponse(query.parameters)) {
     const responseId = integer(query, "responseId") ?? 0;
-    return { kind: "response", index: index ?? 0, responseId };
+    if (responseId === -1 && extra(query, "splitAsk") === "status") {
+      return { kind: "status" };
+    }
+    const asked = extra(query, "splitRun");
+    const run = /^[1-9]\d*$/.test(asked ?? "") ? Number(asked) : undefined;
+    return { kind: "response", index: index ?? 0, responseId, run };
   }
   const count = integer(query, "maxPackets");
   const requestId = integer(query, "requestId");
@@ -110,72 +108,27 @@ export function parseCall(query: Query): Call {
 
 /** The URL that makes `call` for the transfer with `key`. */
 export function formatCall(url: string, call: Call, key: string): string {
-  const query = call.kind === "release"
-    // A server that knows no `release` still keeps this from its handler.
-    ? "getResponse=true&responseId=-1&release=true"
-    : call.kind === "response"
-    ? `getResponse=true&responseId=${call.responseId}&packet=${call.index}`
-    : call.requestId === undefined
-    ? `packet=${call.index}&maxPackets=${call.count}`
-    : `requestId=${call.requestId}&packet=${call.index}&maxPackets=${call.count}`;
-  return `${url}${url.includes("?") ? "&" : "?"}${query}&splitKey=${key}`;
+  const separator = url.includes("?") ? "&" : "?";
+  return `${url}${separator}${queryOf(call)}&splitKey=${key}`;
 }
 
-/** Writes an envelope. A packet must be UTF-8 unless `encoding` is set. */
-export function formatEnvelope(
-  envelope: Envelope<Uint8Array>,
-  status = 200,
-): Response {
-  const headers = status === 503
-    ? [...ENVELOPE_HEADERS, ["retry-after", "1"]]
-    : ENVELOPE_HEADERS;
-  const { packet, encoding } = envelope;
-  const json = JSON.stringify({ ...envelope, packet: packet && "" });
-  if (!packet) return new Response(json, { status, headers });
-  const gap = json.indexOf(PACKET_FIELD) + PACKET_FIELD.length;
-  const [before, after] = [json.slice(0, gap), json.slice(gap)];
-  const body = encoding
-    ? before + toBase64(packet) + after
-    : writeJsonString(before, packet, after) ??
-      JSON.stringify({ ...envelope, packet: decoder.decode(packet) });
-  return new Response(body, { status, headers });
-}
-
-/**
- * Reads an envelope, or gives nothing if `body` is none. The packet comes as
- * bytes, or as a string if it may hold half a surrogate pair.
- */
-export function parseEnvelope(body: Uint8Array): Envelope | undefined {
-  try {
-    const envelope = parseJson(body);
-    const { status, id, maxPackets, packet, message } = envelope;
-    if (envelope.encoding === "base64") {
-      const text = typeof packet === "string" ? packet : decoder.decode(packet);
-      envelope.packet = fromBase64(text);
-    }
-    const valid = status === "success"
-      ? Number.isSafeInteger(id) && Number.isSafeInteger(maxPackets) &&
-        (typeof packet === "string" || packet instanceof Uint8Array)
-      : status === "incomplete"
-      ? Number.isSafeInteger(id)
-      : status === "error" && typeof message === "string";
-    return valid ? envelope : undefined;
-  } catch {
-    return undefined;
+function queryOf(call: Call): string {
+  // A server that knows nothing of these still keeps them from its handler.
+  const aside = "getResponse=true&responseId=-1";
+  switch (call.kind) {
+    case "release":
+      return `${aside}&release=true`;
+    case "status":
+      return `${aside}&splitAsk=status`;
+    case "response":
+      return `getResponse=true&responseId=${call.responseId}&packet=${call.index}` +
+        (call.run ? `&splitRun=${call.run}` : "");
+    case "packet":
+      return (call.requestId === undefined
+        ? ""
+        : `requestId=${call.requestId}&`) +
+        `packet=${call.index}&maxPackets=${call.count}`;
   }
-}
-
-/** Like `JSON.parse`, but where it can, the packet never becomes a string. */
-function parseJson(body: Uint8Array): Envelope {
-  const opening = String.fromCharCode(...body.subarray(0, 128));
-  const field = opening.indexOf(PACKET_FIELD);
-  const start = field + PACKET_FIELD.length;
-  const packet = field < 0 ? undefined : readJsonString(body, start);
-  if (!packet) return JSON.parse(decoder.decode(body).trimStart());
-  const rest = decoder.decode(body.subarray(packet.end));
-  const envelope: Envelope = JSON.parse(opening.slice(0, start) + rest);
-  envelope.packet = packet.bytes;
-  return envelope;
 }
 
 function wantsResponse(parameters: Query["parameters"]): boolean {
@@ -204,6 +157,16 @@ function single({ parameters }: Query, name: string): string | undefined {
     throw malformed(`${name} is given twice with different values`);
   }
   return values?.[0];
+}
+
+/** A client adds its parameters after the application's, so the last one counts. */
+function extra(
+  { extras, parameters }: Query,
+  name: string,
+): string | undefined {
+  return parameters.has("splitkey")
+    ? extras.get(name.toLowerCase())?.at(-1)
+    : undefined;
 }
 
 function integer(query: Query, name: string): number | undefined {

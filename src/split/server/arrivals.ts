@@ -1,0 +1,43 @@
+import type { SplitCaller } from "../store/contract.ts";
+import { scopeOf } from "../store/rules.ts";
+
+interface Arrival {
+  index: number;
+  movedAt: number;
+}
+
+/** Packets whose requests died unnoticed, as on Workers, must not pile up. */
+const MOST_TRANSFERS = 10_000;
+
+/**
+ * The keyed packets that this server is reading now. `fetch` does not say how
+ * much of a body has left, so a client asks here to tell slow from dead.
+ */
+export class Arrivals {
+  #byScope = new Map<string, Set<Arrival>>();
+
+  /** Notes that a packet has begun. Call `moved` for each chunk, and then `end`. */
+  add(caller: SplitCaller, index: number): { moved(): void; end(): void } {
+    const scope = scopeOf(caller);
+    const arrival = { index, movedAt: Date.now() };
+    const all = (this.#byScope.get(scope) ?? new Set()).add(arrival);
+    if (caller.key !== undefined) this.#byScope.set(scope, all);
+    if (this.#byScope.size > MOST_TRANSFERS) {
+      const [oldest] = this.#byScope.keys();
+      this.#byScope.delete(oldest);
+    }
+    return {
+      moved: () => void (arrival.movedAt = Date.now()),
+      end: () => {
+        all.delete(arrival);
+        if (this.#byScope.get(scope)?.size === 0) this.#byScope.delete(scope);
+      },
+    };
+  }
+
+  /** Each of the caller's packets, with the time since its last byte. */
+  of(caller: SplitCaller): [index: number, quietMs: number][] {
+    return [...this.#byScope.get(scopeOf(caller)) ?? []]
+      .map(({ index, movedAt }) => [index, Date.now() - movedAt]);
+  }
+}

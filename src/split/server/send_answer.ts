@@ -1,0 +1,107 @@
+// Replies that carry a stored answer, or say how far it has come.
+import { delay } from "../../internal/std.ts";
+import { SplitError } from "../error.ts";
+import type { SplitAnswerPacket, SplitReading } from "../store/contract.ts";
+import { formatEnvelope } from "../wire/envelope.ts";
+import { formatRun } from "../wire/run.ts";
+import { announce } from "./announce.ts";
+import type { Context } from "./options.ts";
+import { refuse } from "./refusals.ts";
+import type { Summary } from "./run_handler.ts";
+
+const LONGEST_POLL_MS = 200;
+
+/** Without a `responseId`, waits for the handler that an earlier call began. */
+export async function sendPacket(
+  context: Context,
+  index: number,
+  responseId?: number,
+): Promise<Response> {
+  const { store, caller, request } = context;
+  let found = await store.read(caller, index, responseId);
+  for (let wait = 2; found === "running"; wait *= 2) {
+    await delay(Math.min(wait, LONGEST_POLL_MS));
+    found = request.signal.aborted
+      ? "unknownRequest"
+      : await store.read(caller, 0);
+  }
+  return envelopeOf(found, index, context);
+}
+
+/** Sends up to `run` packets from `index` on, as raw bytes. */
+export async function sendRun(
+  context: Context,
+  index: number,
+  responseId: number,
+  run: number,
+): Promise<Response> {
+  const { store, caller, longestRun } = context;
+  const read = async (at: number): Promise<SplitAnswerPacket> =>
+    packetOf(await store.read(caller, at, responseId), context);
+  const first = await read(index);
+  headOf(first);
+  const length = Math.min(run, longestRun, first.count - index) - 1;
+  const rest = await Promise.all(
+    Array.from({ length }, (_, at) => read(index + 1 + at)),
+  );
+  return formatRun(
+    { id: first.id, currentPacket: index, maxPackets: first.count },
+    [first, ...rest].map(({ packet }) => packet),
+  );
+}
+
+/** Says at once how far the transfer has come. A finished one gives packet 0. */
+export async function sendStatus(context: Context): Promise<Response> {
+  const { store, caller, arrivals } = context;
+  const arriving = arrivals.of(caller);
+  const held = await store.inspect?.(caller);
+  const state = typeof held === "object" ? held.state : held;
+  const found = state === undefined || state === "answered"
+    ? await store.read(caller, 0)
+    : state;
+  // A store without `inspect` cannot tell these two apart.
+  const status = found !== "unknownRequest"
+    ? found
+    : !held && arriving.length > 0
+    ? "receiving"
+    : "unknown";
+  return status === "receiving" || status === "running" || status === "unknown"
+    ? formatEnvelope({ status, ...announce(context), arriving })
+    : envelopeOf(status, 0, context);
+}
+
+function envelopeOf(
+  found: SplitReading,
+  index: number,
+  context: Context,
+): Response {
+  const answer = packetOf(found, context);
+  const { binary, ...head } = headOf(answer);
+  return formatEnvelope({
+    status: "success",
+    id: answer.id,
+    currentPacket: index,
+    maxPackets: answer.count,
+    packet: answer.packet,
+    ...context.caller.key !== undefined && {
+      keyed: true,
+      ...index === 0 && head,
+      ...binary && { encoding: "base64" },
+      ...index === 0 && announce(context),
+    },
+  });
+}
+
+function packetOf(found: SplitReading, { limits }: Context): SplitAnswerPacket {
+  if (typeof found !== "string") return found;
+  throw refuse(found === "running" ? "unknownResponse" : found, limits);
+}
+
+/** Gives the answer's status and headers, or throws the failure of its run. */
+function headOf(
+  answer: SplitAnswerPacket,
+): Exclude<Summary, { message: string }> {
+  const summary: Summary = JSON.parse(answer.summary);
+  if ("message" in summary) throw new SplitError(summary.message, summary);
+  return summary;
+}

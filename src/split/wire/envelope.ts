@@ -1,0 +1,110 @@
+// The wire format, from server to client: JSON envelopes.
+import { fromBase64, toBase64 } from "../../internal/bytes.ts";
+import { readJsonString, writeJsonString } from "./json_string.ts";
+
+/** What a server says about itself in its keyed envelopes. */
+export interface Announcement {
+  limits?: {
+    maxRequestBytes?: number;
+    maxPackets?: number;
+    maxStoredBytes?: number;
+    maxOwnerBytes?: number;
+  };
+  offers?: {
+    /** Most packets in one raw reply. */
+    run?: number;
+    /** Whether it answers status calls. */
+    status?: boolean;
+  };
+}
+
+/** The JSON of a reply. From `keyed` on, the fields are the keyed extension's. */
+export interface Envelope<Packet = Uint8Array | string> extends Announcement {
+  status:
+    | "incomplete"
+    | "success"
+    | "released"
+    | "error"
+    // Only a status call gets these.
+    | "receiving"
+    | "running"
+    | "unknown";
+  message?: string;
+  id?: number;
+  currentPacket?: number;
+  maxPackets?: number;
+  packet?: Packet;
+  keyed?: true;
+  httpStatus?: number;
+  headers?: [string, string][];
+  encoding?: "base64";
+  /** Each packet that is on its way in, with the time since its last byte. */
+  arriving?: [index: number, quietMs: number][];
+}
+
+const ENVELOPE_HEADERS: [string, string][] = [
+  ["content-type", "application/json"],
+  ["cache-control", "no-store"],
+];
+const STATES = ["receiving", "running", "unknown"];
+const PACKET_FIELD = ',"packet":"';
+const decoder = new TextDecoder("utf-8", { ignoreBOM: true });
+
+/** Writes an envelope. A packet must be UTF-8 unless `encoding` is set. */
+export function formatEnvelope(
+  envelope: Envelope<Uint8Array>,
+  status = 200,
+): Response {
+  const headers = status === 503
+    ? [...ENVELOPE_HEADERS, ["retry-after", "1"]]
+    : ENVELOPE_HEADERS;
+  const { packet, encoding } = envelope;
+  const json = JSON.stringify({ ...envelope, packet: packet && "" });
+  if (!packet) return new Response(json, { status, headers });
+  const gap = json.indexOf(PACKET_FIELD) + PACKET_FIELD.length;
+  const [before, after] = [json.slice(0, gap), json.slice(gap)];
+  const body = encoding
+    ? before + toBase64(packet) + after
+    : writeJsonString(before, packet, after) ??
+      JSON.stringify({ ...envelope, packet: decoder.decode(packet) });
+  return new Response(body, { status, headers });
+}
+
+/**
+ * Reads an envelope, or gives nothing if `body` is none. The packet comes as
+ * bytes, or as a string if it may hold half a surrogate pair.
+ */
+export function parseEnvelope(body: Uint8Array): Envelope | undefined {
+  try {
+    const envelope = parseJson(body);
+    const { status, id, maxPackets, packet, message } = envelope;
+    if (envelope.encoding === "base64") {
+      const text = typeof packet === "string" ? packet : decoder.decode(packet);
+      envelope.packet = fromBase64(text);
+    }
+    const valid = status === "success"
+      ? Number.isSafeInteger(id) && Number.isSafeInteger(maxPackets) &&
+        (typeof packet === "string" || packet instanceof Uint8Array)
+      : status === "incomplete"
+      ? Number.isSafeInteger(id)
+      : status === "error"
+      ? typeof message === "string"
+      : STATES.includes(status) && envelope.keyed === true;
+    return valid ? envelope : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/** Like `JSON.parse`, but where it can, the packet never becomes a string. */
+function parseJson(body: Uint8Array): Envelope {
+  const opening = String.fromCharCode(...body.subarray(0, 128));
+  const field = opening.indexOf(PACKET_FIELD);
+  const start = field + PACKET_FIELD.length;
+  const packet = field < 0 ? undefined : readJsonString(body, start);
+  if (!packet) return JSON.parse(decoder.decode(body).trimStart());
+  const rest = decoder.decode(body.subarray(packet.end));
+  const envelope: Envelope = JSON.parse(opening.slice(0, start) + rest);
+  envelope.packet = packet.bytes;
+  return envelope;
+}

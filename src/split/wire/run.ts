@@ -1,0 +1,107 @@
+// A raw reply: one line of JSON, and then a run of an answer's packets as bytes.
+import { concat } from "../../internal/std.ts";
+
+/** Where a run of packets belongs. */
+export interface RunPlace {
+  id: number;
+  /** The index of its first packet. */
+  currentPacket: number;
+  maxPackets: number;
+}
+
+/** The first line of a raw reply. */
+export interface RunHead extends RunPlace {
+  /** The length of each packet. */
+  sizes: number[];
+}
+
+const OPENING = '{"status":"raw",';
+const LINE_FEED = 0x0a;
+const encoder = new TextEncoder();
+const decoder = new TextDecoder();
+
+/** Writes a raw reply. */
+export function formatRun(place: RunPlace, packets: Uint8Array[]): Response {
+  const sizes = packets.map(({ length }) => length);
+  const line = JSON.stringify({ status: "raw", ...place, sizes, keyed: true });
+  return new Response(concat([encoder.encode(`${line}\n`), ...packets]), {
+    headers: {
+      "content-type": "application/octet-stream",
+      "cache-control": "no-store",
+    },
+  });
+}
+
+/**
+ * Reads a reply that may be raw, and passes on each packet as soon as it is
+ * whole, so that a connection that breaks loses little.
+ */
+export class RunReader {
+  /** The first line, once it has come. */
+  head: RunHead | undefined;
+  /** The chunks that belong to no packet yet. Of another reply, that is all. */
+  chunks: Uint8Array[] = [];
+  #length = 0;
+  #delivered = 0;
+  #mayBeRaw = true;
+  #deliver: (head: RunHead, index: number, chunks: Uint8Array[]) => void;
+
+  /** `deliver` gets each packet, in chunks. */
+  constructor(
+    deliver: (head: RunHead, index: number, chunks: Uint8Array[]) => void,
+  ) {
+    this.#deliver = deliver;
+  }
+
+  /** Whether the reply is raw and has brought all that it promised. */
+  get isWhole(): boolean {
+    return this.#delivered === this.head?.sizes.length;
+  }
+
+  /** Takes the next chunk of the reply. */
+  push(chunk: Uint8Array): void {
+    this.chunks.push(chunk);
+    this.#length += chunk.length;
+    if (!this.head && this.#mayBeRaw) this.#readHead(chunk);
+    const { head } = this;
+    while (head && this.#length >= head.sizes[this.#delivered]) {
+      const chunks = this.#take(head.sizes[this.#delivered]);
+      this.#deliver(head, head.currentPacket + this.#delivered++, chunks);
+    }
+  }
+
+  #readHead(latest: Uint8Array): void {
+    const at = latest.indexOf(LINE_FEED);
+    if (at < 0) return;
+    this.#mayBeRaw = false;
+    const earlier = this.chunks.slice(0, -1);
+    const line = concat([...earlier, latest.subarray(0, at + 1)]);
+    this.head = parseHead(decoder.decode(line));
+    if (this.head) this.#take(line.length);
+  }
+
+  #take(length: number): Uint8Array[] {
+    const taken: Uint8Array[] = [];
+    this.#length -= length;
+    while (length > 0) {
+      const chunk = this.chunks[0];
+      if (chunk.length <= length) this.chunks.shift();
+      else this.chunks[0] = chunk.subarray(length);
+      taken.push(chunk.subarray(0, length));
+      length -= chunk.length;
+    }
+    return taken;
+  }
+}
+
+function parseHead(line: string): RunHead | undefined {
+  if (!line.startsWith(OPENING)) return undefined;
+  try {
+    const head: RunHead = JSON.parse(line);
+    const isSize = (size: number): boolean =>
+      Number.isSafeInteger(size) && size >= 0;
+    return head.sizes.length > 0 && head.sizes.every(isSize) ? head : undefined;
+  } catch {
+    return undefined;
+  }
+}
