@@ -1,4 +1,5 @@
 // When to try an HTTP call again, and how long to wait first.
+import { parseHttpDate } from "./http.ts";
 import { delay } from "./std.ts";
 
 const FIRST_WAIT_MS = 200;
@@ -29,8 +30,13 @@ export async function backOff(
 }
 
 function parseRetryAfter(value: string): number {
+  // Some servers send an ISO date, or another zone. With a zone, it is clear.
+  const hasZone = /:\d\d(\.\d+)? ?(Z|UTC|GMT|(GMT)?[+-]\d\d:?\d\d)$/i.test(
+    value,
+  );
   const ms = /^\d+(\.\d+)?$/.test(value)
     ? Number(value) * 1000
-    : Date.parse(value) - Date.now();
+    : (parseHttpDate(value) || (hasZone ? Date.parse(value) : NaN)) -
+      Date.now();
   return ms > 0 ? ms : 0;
 }

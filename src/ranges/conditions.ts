@@ -1,4 +1,5 @@
 // The conditional headers of a GET or HEAD, in the order of RFC 9110, 13.2.2.
+import { parseHttpDate } from "../internal/http.ts";
 import { ifMatch, ifNoneMatch } from "../internal/std.ts";
 
 /** What tells one version of an entity from another. */
@@ -14,7 +15,7 @@ export function failedPrecondition(
   { etag, modified }: Validators,
 ): 304 | 412 | undefined {
   const age = (name: string): number =>
-    Number(modified) - parseDate(headers.get(name));
+    Number(modified) - parseHttpDate(headers.get(name));
   const [match, noneMatch] = [
     headers.get("if-match"),
     headers.get("if-none-match"),
@@ -37,13 +38,5 @@ export function rangeApplies(
   const condition = headers.get("if-range");
   if (condition === null) return true;
   if (condition.startsWith('"')) return condition === etag;
-  return parseDate(condition) === Number(modified);
-}
-
-/** The time of an HTTP date, or NaN. `Date.parse` alone accepts nearly anything. */
-export function parseDate(value: string | null | undefined): number {
-  if (!value || !/^[a-z]{3,9},? .*\d\d:\d\d:\d\d (GMT|\d{4})$/i.test(value)) {
-    return NaN;
-  }
-  return Date.parse(value.endsWith("GMT") ? value : `${value} GMT`);
+  return parseHttpDate(condition) === Number(modified);
 }

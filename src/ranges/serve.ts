@@ -1,3 +1,4 @@
+import { parseHttpDate } from "../internal/http.ts";
 import { ignore } from "../internal/errors.ts";
 import { encodeMultipart } from "../multipart/encode.ts";
 import { failedPrecondition, rangeApplies } from "./conditions.ts";
@@ -57,7 +58,7 @@ export async function serveRanges(
   const modified = headers.get("last-modified");
   const validators = {
     etag: headers.get("etag")!,
-    modified: modified === null ? undefined : new Date(modified),
+    modified: modified === null ? undefined : new Date(parseHttpDate(modified)),
   };
   const bodiless = (status: number): Response => {
     headers.delete("content-type");

@@ -1,5 +1,5 @@
 // Telling whether two responses come from the same version of a file.
-import { parseDate } from "../conditions.ts";
+import { parseHttpDate } from "../../internal/http.ts";
 
 /** What a response says about the file's version. It is kept in resume files. */
 export interface Version {
@@ -19,7 +19,7 @@ export function versionOf(
   const lastModified = headers.get("last-modified") || undefined;
   // A file can change twice within the second that Last-Modified names.
   const settled =
-    parseDate(headers.get("date")) - parseDate(lastModified) >= 1000;
+    parseHttpDate(headers.get("date")) - parseHttpDate(lastModified) >= 1000;
   const ifRange = etag === undefined
     ? settled ? lastModified : undefined
     : etag.startsWith("W/")
