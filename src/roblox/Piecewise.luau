@@ -8,11 +8,13 @@
 local EncodingService = game:GetService("EncodingService")
 local HttpService = game:GetService("HttpService")
 
+type RequestHeaders = { [string]: string | Secret }
+
 -- What RequestAsync takes. A header's value may be a Secret.
 export type Request = {
 	Url: string,
 	Method: string?,
-	Headers: { [string]: string | Secret }?,
+	Headers: RequestHeaders?,
 	Body: string?,
 	Compress: Enum.HttpCompression?,
 	Timeout: number?,
@@ -49,6 +51,10 @@ type Envelope = {
 	httpStatus: number?,
 	headers: { { string } }?,
 	encoding: string?,
+	limits: { [string]: number }?,
+	offers: { run: number?, status: boolean? }?,
+	-- In a raw reply, `packet` joins a run of packets that have these sizes.
+	sizes: { number }?,
 }
 
 type Transfer = {
@@ -60,22 +66,40 @@ type Transfer = {
 	maxSeconds: number,
 	deadline: number,
 	keyed: boolean?,
+	-- Whether the server tells a transfer's status. Unknown until it has answered.
+	tellsStatus: boolean?,
+	-- How many packets to ask for in one raw reply, if the server offers those.
+	run: number?,
 	-- A 401, 403 or 407 from in front of the server's wrapper.
 	challenge: Response?,
 }
 
 -- "maybe": the call might have reached the server, and had its effect.
-type Failure = { message: string, retry: "yes" | "maybe" | "no", wait: number? }
+type Failure = {
+	message: string,
+	retry: "yes" | "maybe" | "no",
+	wait: number?,
+	-- The reply may have been lost or refused for its size.
+	mayBeTooLarge: boolean?,
+	-- The error is the server's own, about a transfer that it knows.
+	isVerdict: boolean?,
+	challenge: Response?,
+}
 
 local LARGEST_PACKET = 1_000_000
 -- Roblox allows 500 a minute. The rest is left for the game's other calls.
 local CALLS_PER_WINDOW = 450
 local WINDOW_SECONDS = 61
 local THROTTLED_SECONDS = 30
+local LONGEST_POLL_SECONDS = 5
+local LONGEST_QUOTE = 200
+-- An outage shortens the run as a proxy's cap does, so a longer one is tried again.
+local REPLIES_BEFORE_LONGER_RUN = 8
 
 local IDEMPOTENT = { GET = true, PUT = true, DELETE = true }
 local RESERVED = { "maxpackets", "packet", "requestid", "getresponse", "responseid", "splitkey" }
-local NEVER_SENT = { "connectfail", "dnsresolve" }
+local NEVER_SENT = { "connectfail", "dnsresolve", "sslverificationfail", "toomanyoutstandingrequests" }
+local BODY_LIMITS = { "maxRequestBytes", "maxStoredBytes", "maxOwnerBytes" }
 local FORBIDDEN = { "not enabled", "not allowed", "only be executed", "invalidurl", "trust check" }
 local REASONS: { [number]: string } = {
 	[200] = "OK",
@@ -114,6 +138,28 @@ local function mentions(text: string, phrases: { string }): boolean
 	return false
 end
 
+-- The start of the UTF-8 character that byte `at` is in, or else `at`.
+local function characterStart(text: string, at: number): number
+	for start = at - 1, math.max(at - 3, 1), -1 do
+		local character = string.match(string.sub(text, start, start + 3), "^[\194-\244][\128-\191]+")
+		if character and start + #character > at and utf8.len(character, 1, 1) then
+			return start
+		end
+	end
+	return at
+end
+
+local function hidePassword(text: string, url: string): string
+	-- The second form holds a / ? or # that should have been escaped.
+	local password = string.match(url, "^[^/]*//[^:/?#]*:([^/?#]*)@")
+		or string.match(url, "^[^/]*//[^:/?#]*:(%d*[^%d/?#].*)@")
+	return if password then table.concat(string.split(text, `:{password}@`), ":…@") else text
+end
+
+local function hideSecrets(transfer: Transfer, text: string): string
+	return (string.gsub(hidePassword(text, transfer.request.Url), transfer.key, "…"))
+end
+
 -- Pacing ----------------------------------------------------------------------
 
 -- When each of the latest calls was due, over all transfers. The oldest is next.
@@ -140,14 +186,26 @@ local function checkDeadline(transfer: Transfer, time: number, cause: string)
 	end
 end
 
+local function pause(transfer: Transfer, seconds: number, cause: string)
+	checkDeadline(transfer, os.clock() + seconds, cause)
+	task.wait(seconds)
+end
+
+-- Jitter keeps game servers that failed together from returning together.
+local function backOff(transfer: Transfer, attempt: number, failure: Failure)
+	local seconds = math.min(0.5 * 2 ^ attempt, 10) * (0.5 + math.random() / 2)
+	pause(transfer, (failure.wait or 0) + seconds, failure.message)
+end
+
 -- One call --------------------------------------------------------------------
 
 -- A packet has a `body`, if only an empty one. Other calls are GETs.
 local function makeCall(transfer: Transfer, query: string, body: string?): Response
 	local request = transfer.request
 	local method = if body then transfer.method else "GET"
-	local headers = {}
-	for name, value in request.Headers or {} do
+	local given: RequestHeaders = request.Headers or {}
+	local headers: RequestHeaders = {}
+	for name, value in given do
 		local lower = string.lower(name)
 		if body or not (string.find(lower, "^content%-") or string.find(lower, "^if%-") or lower == "range") then
 			headers[name] = value
@@ -165,95 +223,215 @@ local function makeCall(transfer: Transfer, query: string, body: string?): Respo
 	})
 end
 
-local function parseEnvelope(json: string): Envelope?
+-- A raw reply is one line of JSON, and then the bytes.
+local function parseEnvelope(body: string): Envelope?
+	local lineEnd = if string.find(body, '^{"status":"raw"') then string.find(body, "\n", 1, true) else nil
+	local json = if lineEnd then string.sub(body, 1, lineEnd) else body
 	local ok, value = pcall(HttpService.JSONDecode, HttpService, json)
 	if not ok or type(value) ~= "table" then
 		return nil
 	end
+	if lineEnd and type(value.sizes) == "table" and #value.sizes > 0 then
+		local length = 0
+		for _, size in value.sizes do
+			length += tonumber(size) or math.huge
+		end
+		value.packet = if length == #body - lineEnd then string.sub(body, lineEnd + 1) else nil
+	end
 	local hasId = type(value.id) == "number"
 	local hasPacket = type(value.maxPackets) == "number" and type(value.packet) == "string"
 	local isValid = (value.status == "incomplete" and hasId)
-		or (value.status == "success" and hasId and hasPacket)
+		or ((value.status == "success" or value.status == "raw") and hasId and hasPacket)
 		or (value.status == "error" and type(value.message) == "string")
+		or (value.keyed == true and table.find({ "receiving", "running", "unknown" }, value.status) ~= nil)
 	return if isValid then value else nil
 end
 
 local function judgeError(transfer: Transfer, problem: string): Failure
-	local message = `Cannot reach {string.match(transfer.url, "^[^?]*")}: {string.gsub(problem, transfer.key, "…")}`
+	local place = string.match(hideSecrets(transfer, transfer.request.Url), "^[^?#]*")
+	local message = `Cannot reach {place}: {hideSecrets(transfer, problem)}`
 	if mentions(problem, { "exceeded limit" }) then
 		return { message = message, retry = "yes", wait = THROTTLED_SECONDS }
 	elseif mentions(problem, FORBIDDEN) then
 		return { message = message, retry = "no" }
+	elseif mentions(problem, NEVER_SENT) then
+		return { message = message, retry = "yes" }
 	end
-	return { message = message, retry = if mentions(problem, NEVER_SENT) then "yes" else "maybe" }
+	return { message = message, retry = "maybe", mayBeTooLarge = true }
 end
 
-local function judgeReply(reply: Response, envelope: Envelope?): Failure
+local function quoteFirstLine(transfer: Transfer, body: string): string
+	local line = hideSecrets(transfer, string.match(body, "%S[^\r\n]*") or "")
+	line = string.sub(line, 1, characterStart(line, LONGEST_QUOTE + 1) - 1)
+	local unprintable = if utf8.len(line) then "%c" else "[%c\128-\255]"
+	return if line == "" then "" else ` ("{(string.gsub(line, unprintable, "?"))}")`
+end
+
+local function guessCause(status: number, isPacket: boolean): string
+	if status == 413 and isPacket then
+		return ": lower packetSize below its body limit"
+	elseif status == 500 then
+		return ": its handler may have failed, or given Nexus HTTP Server an empty answer"
+	elseif status == 429 or status > 500 then
+		return ""
+	end
+	return ", so it does not speak the split protocol at this URL"
+		.. (if isPacket and status < 300 then ". It may have taken that packet as the whole request" else "")
+end
+
+local function judgeReply(transfer: Transfer, reply: Response, envelope: Envelope?, isPacket: boolean): Failure
 	local status = reply.StatusCode
 	local message = `The server answered {status}`
-	local isGateway = (status >= 502 and status <= 504) or (status >= 520 and status <= 524)
+	local isLost = envelope ~= nil and string.find(envelope.message, "^Re%a+ index invalid$") ~= nil
 	if envelope then
-		message ..= `: {envelope.message}`
-	elseif status == 413 then
-		message ..= " to a packet: lower packetSize below its body limit"
-	elseif status ~= 429 and not isGateway then
-		message ..= " without an envelope, so it does not speak the split protocol at this URL"
+		message ..= `: {hideSecrets(transfer, envelope.message)}`
+		if isLost then
+			message ..= ". The transfer may have expired, the server may have restarted, "
+				.. "or several servers may be answering with no shared store"
+		end
+	elseif string.find(reply.Body, '^{"status":"raw"') then
+		return { message = "The server's reply has the wrong length", retry = "yes", mayBeTooLarge = true }
+	else
+		message ..= `{quoteFirstLine(transfer, reply.Body)} without an envelope{guessCause(status, isPacket)}`
 	end
+	local isGateway = (status >= 502 and status <= 504) or (status >= 520 and status <= 524)
 	local isRefused = status == 429 or (status == 503 and envelope ~= nil)
 	return {
 		message = message,
 		retry = if isRefused then "yes" elseif isGateway then "maybe" else "no",
 		wait = tonumber(string.match(reply.Headers["retry-after"] or "", "^%d+$") or ""),
+		mayBeTooLarge = envelope == nil and (status == 413 or status >= 500),
+		isVerdict = envelope ~= nil and envelope.keyed == true and not isLost,
+		challenge = if table.find({ 401, 403, 407 }, status) then reply else nil,
 	}
+end
+
+-- Makes a call once. It gives an envelope, a failure, or both for an error envelope.
+local function try(transfer: Transfer, query: string, body: string?): (Envelope?, Failure?)
+	checkDeadline(transfer, nextTurn(), "Its next call would come later")
+	local ok, reply = pcall(makeCall, transfer, query, body)
+	if not ok then
+		return nil, judgeError(transfer, tostring(reply))
+	end
+	local envelope = parseEnvelope(reply.Body)
+	if envelope and envelope.status ~= "error" then
+		return envelope, nil
+	end
+	return envelope, judgeReply(transfer, reply, envelope, body ~= nil)
+end
+
+-- Repeats ---------------------------------------------------------------------
+
+-- Asks what became of a request whose last reply was lost, for as long as its
+-- handler runs. Gives the answer if there is one, and whether the handler ran.
+local function awaitHandler(transfer: Transfer, lost: Failure): (Envelope?, boolean)
+	local polls, attempt = 0, 0
+	while true do
+		local envelope, failure = try(transfer, "getResponse=true&responseId=-1&splitAsk=status", nil)
+		local status = if envelope and envelope.keyed then envelope.status else nil
+		if failure and failure.retry ~= "no" then
+			if attempt >= transfer.retries then
+				fail(`{lost.message}. The handler may have run, and asking about it failed too: {failure.message}`)
+			end
+			backOff(transfer, attempt, failure)
+			attempt += 1
+		elseif failure and failure.isVerdict then
+			fail(failure.message)
+		elseif status == "running" then
+			transfer.keyed = true
+			pause(transfer, math.min(0.25 * 2 ^ polls, LONGEST_POLL_SECONDS), "The handler is still running")
+			polls, attempt = polls + 1, 0
+		elseif status == "unknown" and polls > 0 then
+			fail("The handler began, but the server has lost the transfer: it may have restarted")
+		else
+			transfer.keyed = transfer.keyed or status == "receiving" or status == "success"
+			return if status == "success" then envelope else nil, polls > 0
+		end
+	end
 end
 
 -- Makes a call, with retries. One that `completes` the request may run the handler.
 local function send(transfer: Transfer, query: string, body: string?, completes: boolean): Envelope
 	local attempt = 0
 	while true do
-		checkDeadline(transfer, nextTurn(), "Its next call would come later")
-		local ok, reply = pcall(makeCall, transfer, query, body)
-		local envelope = if ok then parseEnvelope(reply.Body) else nil
-		if envelope and (envelope.status ~= "error" or envelope.keyed) then
+		local run = transfer.run
+		local envelope, failure = try(transfer, if run then `{query}&splitRun={run}` else query, body)
+		if envelope and (envelope.keyed or not failure) then
 			transfer.keyed = envelope.keyed == true
 		end
-		if envelope and envelope.status ~= "error" then
-			return envelope
+		if not failure then
+			return envelope :: Envelope
 		end
-		if ok and table.find({ 401, 403, 407 }, reply.StatusCode) then
-			transfer.challenge = reply
+		transfer.challenge = failure.challenge
+		if run and run > 1 and failure.mayBeTooLarge then
+			transfer.run = run // 2
+			backOff(transfer, 0, failure)
+			continue
 		end
 
-		local failure = if ok then judgeReply(reply, envelope) else judgeError(transfer, tostring(reply))
+		local mayHaveRun = completes and failure.retry == "maybe"
+		if mayHaveRun and transfer.tellsStatus ~= false then
+			local answer, wasRunning = awaitHandler(transfer, failure)
+			if answer then
+				return answer
+			end
+			attempt = if wasRunning then 0 else attempt
+		end
 		if failure.retry == "no" or attempt >= transfer.retries then
 			fail(failure.message)
-		end
-		if failure.retry == "maybe" and completes and not (transfer.keyed or IDEMPOTENT[transfer.method]) then
+		elseif mayHaveRun and not (transfer.keyed or IDEMPOTENT[transfer.method]) then
 			fail(
 				`{failure.message}. The handler may have run, so the call was not repeated; `
 					.. "pass keyed = true if the server speaks the keyed extension"
 			)
 		end
-		-- Jitter keeps game servers that failed together from returning together.
-		local wait = (failure.wait or 0) + math.min(0.5 * 2 ^ attempt, 10) * (0.5 + math.random() / 2)
-		checkDeadline(transfer, os.clock() + wait, failure.message)
-		task.wait(wait)
+		backOff(transfer, attempt, failure)
 		attempt += 1
 	end
 end
 
 -- One transfer ----------------------------------------------------------------
 
+-- Where each packet starts, and then where the body ends. Nexus HTTP Server
+-- decodes each packet by itself, so no character is cut, even by a tiny size.
+local function findCuts(body: string, packetSize: number): { number }
+	local cuts = { 1 }
+	repeat
+		local start = cuts[#cuts]
+		local cut, size = start, packetSize
+		while cut <= start and start <= #body do
+			cut = characterStart(body, math.min(start + size, #body + 1))
+			size += 1
+		end
+		table.insert(cuts, cut)
+	until cut > #body
+	return cuts
+end
+
+local function checkLimits(envelope: Envelope, length: number)
+	local limits: { [string]: number } = envelope.limits or {}
+	for _, name in BODY_LIMITS do
+		if length > (limits[name] or math.huge) then
+			fail(`The Body of {length} bytes is over the server's limit: {name} is {limits[name]}`)
+		end
+	end
+end
+
 local function upload(transfer: Transfer, body: string, packetSize: number): Envelope
-	local count = math.max(math.ceil(#body / packetSize), 1)
+	local cuts = findCuts(body, packetSize)
+	local count = #cuts - 1
 	local prefix = ""
 	for index = 0, count - 1 do
-		local packet = string.sub(body, index * packetSize + 1, (index + 1) * packetSize)
+		local packet = string.sub(body, cuts[index + 1], cuts[index + 2] - 1)
 		local isLast = index == count - 1
 		local reply = send(transfer, `{prefix}packet={index}&maxPackets={count}`, packet, isLast)
 		if reply.status == "success" then
 			return if isLast then reply else fail("The server answered before the request was whole")
+		elseif reply.status ~= "incomplete" then
+			fail(`The server answered a packet with "{reply.status}": check that no cache ignores the query`)
 		end
+		checkLimits(reply, #body)
+		transfer.tellsStatus = transfer.tellsStatus or (reply.offers ~= nil and reply.offers.status == true)
 		prefix = string.format("requestId=%.0f&", reply.id)
 	end
 	return fail("The server still awaits packets after the last one")
@@ -266,25 +444,41 @@ local function bytesOf(envelope: Envelope): string
 	return buffer.tostring(EncodingService:Base64Decode(buffer.fromstring(envelope.packet)))
 end
 
-local function download(transfer: Transfer, first: Envelope): Response
+local function readBody(transfer: Transfer, first: Envelope): string
 	local count = first.maxPackets
+	local longestRun = if first.offers then first.offers.run else nil
 	checkDeadline(
 		transfer,
-		os.clock() + ((count - 1) // CALLS_PER_WINDOW) * WINDOW_SECONDS,
+		os.clock() + ((count - 1) // (longestRun or 1) // CALLS_PER_WINDOW) * WINDOW_SECONDS,
 		`The answer has {count} packets: raise the server's responsePacketSize`
 	)
+	transfer.run = longestRun
 	local pieces = { bytesOf(first) }
-	for index = 1, count - 1 do
+	local index, streak = 1, 0
+	while index < count do
+		local run = transfer.run
 		local query = string.format("getResponse=true&responseId=%.0f&packet=%d", first.id, index)
 		local reply = send(transfer, query, nil, false)
-		if reply.id ~= first.id or reply.currentPacket ~= index or reply.maxPackets ~= count then
+		-- A server that knows no runs sends the one packet, in an envelope.
+		local following = index + (if reply.sizes then #reply.sizes else 1)
+		if reply.id ~= first.id or reply.currentPacket ~= index or reply.maxPackets ~= count or following > count then
 			fail(`The server sent another packet in place of packet {index}: check that no cache ignores the query`)
 		end
 		table.insert(pieces, bytesOf(reply))
+		index = following
+		streak = if transfer.run == run then streak + 1 else 0
+		if run and longestRun and streak >= REPLIES_BEFORE_LONGER_RUN then
+			transfer.run, streak = math.min(run * 2, longestRun), 0
+		end
 	end
+	return table.concat(pieces)
+end
 
+local function download(transfer: Transfer, first: Envelope): Response
+	local body = readBody(transfer, first)
 	local headers: { [string]: string } = {}
-	for _, pair in first.headers or { { "content-type", "text/plain; charset=utf-8" } } do
+	local fields: { { string } } = first.headers or { { "content-type", "text/plain; charset=utf-8" } }
+	for _, pair in fields do
 		local name, value = string.lower(pair[1]), pair[2]
 		headers[name] = if headers[name] then `{headers[name]}, {value}` else value
 	end
@@ -294,7 +488,7 @@ local function download(transfer: Transfer, first: Envelope): Response
 		StatusCode = status,
 		StatusMessage = REASONS[status] or "",
 		Headers = headers,
-		Body = table.concat(pieces),
+		Body = body,
 	}
 end
 
@@ -317,7 +511,8 @@ local function checkRequest(request: Request, method: string, packetSize: number
 			fail(`The Url's parameter "{name}" belongs to the split protocol`)
 		end
 	end
-	for name in request.Headers or {} do
+	local headers: RequestHeaders = request.Headers or {}
+	for name in headers do
 		if string.lower(name) == "content-encoding" and #body > packetSize then
 			fail("An encoded Body cannot be cut into packets: send it plain, with Compress")
 		end
@@ -337,7 +532,8 @@ function Piecewise.request(request: Request, options: Options?): Response
 	-- The reply to HEAD has no room for an envelope, and servers pass OPTIONS on.
 	if method == "HEAD" or method == "OPTIONS" then
 		awaitTurn()
-		return HttpService:RequestAsync(request)
+		local ok, reply = pcall(HttpService.RequestAsync, HttpService, request)
+		return if ok then reply else error(hidePassword(tostring(reply), request.Url), 0)
 	end
 	local packetSize = checkWhole("packetSize", given.packetSize or LARGEST_PACKET, 1, LARGEST_PACKET)
 	local maxSeconds = checkWhole("maxSeconds", given.maxSeconds or 900, 1, 86_400)

@@ -1,22 +1,11 @@
 import { assert, assertEquals, assertRejects } from "@std/assert";
 import { assertBytes, randomBytes, text, utf8 } from "../support/bytes.js";
 import { testWith } from "../support/harness.js";
-import { runLuau } from "../support/roblox.js";
+import { nexusServer } from "../support/nexus.js";
+import { logged, post, runLuau } from "../support/roblox.js";
 import { echo, plainFetch, splitServer } from "../support/split.js";
 
 const test = testWith("net", "read");
-
-/** Luau that posts `input` and returns the answer's body. */
-const post = ({ url }, options = "", fields = "") =>
-  `return Piecewise.request(
-    { Url = "${url}", Method = "POST", Body = input, ${fields} }, { ${options} }).Body`;
-
-/** A `fetch` that notes each call in its `calls`. */
-function logged(send = fetch) {
-  const calls = [];
-  const log = (url, init) => send(url, init, calls.push({ url, ...init }));
-  return Object.assign(log, { calls });
-}
 
 test("Luau echoes binary bodies in packets of 1,000,000 bytes", async () => {
   using server = splitServer();
@@ -70,11 +59,12 @@ test("Luau runs the handler once, whichever call or reply is lost", async () => 
   ];
   using server = splitServer(echo, { responsePacketSize: 10 });
   for (const fault of faults) {
-    const everyOther = (url, init, number) =>
-      (number % 2 ? fault : fetch)(url, init);
+    const seen = new Set();
+    const firstTime = (url, init) =>
+      (seen.size < seen.add(url).size ? fault : fetch)(url, init);
     const code = post(server, "packetSize = 10");
     assertBytes(
-      await runLuau(code, { input, fetch: logged(everyOther) }),
+      await runLuau(code, { input, fetch: firstTime }),
       input,
     );
   }
@@ -84,11 +74,19 @@ test("Luau runs the handler once, whichever call or reply is lost", async () => 
     logged((url, init, number) =>
       (number === 1 ? faults[1] : fetch)(url, init)
     );
-  const single = (options) =>
-    runLuau(post(server, options), { input, fetch: loseFirst() });
-  await assertRejects(() => single(""), Error, "was not repeated");
-  assertBytes(await single("keyed = true"), input);
-  assertEquals(server.runs, faults.length + 2);
+  assertBytes(
+    await runLuau(post(server), { input, fetch: loseFirst() }),
+    input,
+  );
+  assertEquals(server.runs, faults.length + 1);
+
+  using nexus = nexusServer();
+  await assertRejects(
+    () => runLuau(post(nexus), { input, fetch: loseFirst() }),
+    Error,
+    "was not repeated",
+  );
+  assertEquals(nexus.runs, 1);
 });
 
 test("Luau stays under 500 calls a minute over all threads", async () => {

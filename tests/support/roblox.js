@@ -4,14 +4,30 @@ import { inProject } from "./process.js";
 
 let runs = 0;
 
+/** Luau that posts `input` and returns the answer's body. */
+export const post = ({ url }, options = "", fields = "") =>
+  `return Piecewise.request(
+    { Url = "${url}", Method = "POST", Body = input, ${fields} }, { ${options} }).Body`;
+
+/** A `fetch` that notes each call in its `calls`. */
+export function logged(send = fetch) {
+  const calls = [];
+  const log = (url, init) => send(url, init, calls.push({ url, ...init }));
+  return Object.assign(log, { calls });
+}
+
 /**
  * Runs Luau `code`, which sees `Piecewise` and the bytes `input`, and gives the
  * string that it returns as bytes. An error in Luau is thrown. `fetch` makes the
- * calls, and what it throws is thrown by `RequestAsync`.
+ * calls, and what it throws is thrown by `RequestAsync`. `client` is the module's path.
  */
 export async function runLuau(
   code,
-  { input = utf8(""), fetch = globalThis.fetch } = {},
+  {
+    input = utf8(""),
+    fetch = globalThis.fetch,
+    client = inProject("src/roblox/Piecewise.luau"),
+  } = {},
 ) {
   // With the engine's own stack switching, `pcall` does not work.
   delete WebAssembly.Suspending;
@@ -46,10 +62,10 @@ export async function runLuau(
   offer(input);
   const state = await LuauState.createAsync();
   const load = (source, name) => state.loadstring(source, name, true);
-  const file = (path) => load(Deno.readTextFileSync(inProject(path)), path);
-  const [ok] = await file("tests/support/roblox.luau")(
+  const file = (path) => load(Deno.readTextFileSync(path), path);
+  const [ok] = await file(inProject("tests/support/roblox.luau"))(
     host,
-    file("src/roblox/Piecewise.luau"),
+    file(client),
     load(code, "test"),
   );
   if (!ok) throw new Error(text(received()));
