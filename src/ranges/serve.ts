@@ -1,5 +1,5 @@
-import { parseHttpDate } from "../internal/http.ts";
 import { ignore } from "../internal/errors.ts";
+import { parseHttpDate } from "../internal/http.ts";
 import { encodeMultipart } from "../multipart/encode.ts";
 import { failedPrecondition, rangeApplies } from "./conditions.ts";
 import { type Entity, openEntity } from "./entity.ts";
