@@ -1,7 +1,8 @@
 // The life of a server: it listens, logs each request, and drains when stopped.
 import { abortable } from "../../internal/time.ts";
 import { describeError } from "../../internal/errors.ts";
-import { formatEnvelope, isCall, splitQuery } from "../../split/wire/wire.ts";
+import { formatEnvelope } from "../../split/wire/envelope.ts";
+import { isCall, splitQuery } from "../../split/wire/query.ts";
 import { delay } from "../../internal/std.ts";
 import { interruption, printable, report } from "../terminal.ts";
 
