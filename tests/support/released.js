@@ -1,0 +1,30 @@
+// The released version, taken out of git history.
+import { pathToFileURL } from "node:url";
+import { inProject, run, succeed, tempDir } from "./process.js";
+
+const COMMIT = "60a88af";
+
+let unpacked;
+
+/**
+ * Gives the release's `library` (its mod.ts), the `path` of any of its files,
+ * and `load` to import one. It is unpacked once, and removed at exit.
+ */
+export const released = () => unpacked ??= unpack();
+
+async function unpack() {
+  const { code, bytes, stderr } = await run("git", ["archive", COMMIT], {
+    cwd: inProject(""),
+  });
+  if (code !== 0) {
+    throw new Error(
+      `The release, ${COMMIT}, must be in git history. In a shallow clone, ` +
+        `run git fetch --unshallow. ${stderr}`,
+    );
+  }
+  const folder = tempDir();
+  addEventListener("unload", () => folder[Symbol.dispose]());
+  await succeed("tar", ["-x", "-C", folder.root], { input: bytes });
+  const load = (name) => import(pathToFileURL(folder.path(name)).href);
+  return { library: await load("mod.ts"), path: folder.path, load };
+}
