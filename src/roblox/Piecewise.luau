@@ -456,7 +456,8 @@ local function readBody(transfer: Transfer, first: Envelope): string
 	local pieces = { bytesOf(first) }
 	local index, streak = 1, 0
 	while index < count do
-		local run = transfer.run
+		local run = if transfer.run then math.min(transfer.run, count - index) else nil
+		transfer.run = run
 		local query = string.format("getResponse=true&responseId=%.0f&packet=%d", first.id, index)
 		local reply = send(transfer, query, nil, false)
 		-- A server that knows no runs sends the one packet, in an envelope.

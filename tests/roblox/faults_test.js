@@ -118,10 +118,10 @@ test("Luau reads runs of packets, as long as a proxy lets through", async () => 
     const body = await (await fetch(url, init)).bytes();
     return body.length > 200_000 ? refuse(body) : new Response(body);
   };
-  const halved = [0, 62, 31, 15, 7, 3, 3, 3];
+  const halved = [0, 9, 4, 2, 2, 2, 2, 1];
   for (
     const [send, runs] of [
-      [fetch, [0, 62]],
+      [fetch, [0, 9]],
       [capped(() => new Response("", { status: 502 })), halved],
       [capped(() => new Response("", { status: 500 })), halved],
       [capped(throwing("HttpError: NetFail")), halved],
@@ -143,7 +143,7 @@ test("Luau lengthens its runs again after an outage", async () => {
       : fetch(url, init)
   );
   assertBytes(await runLuau(post(server), { fetch: outage }), answer);
-  assertEquals(runOf(outage.calls.at(-1).url), 2);
+  assertEquals(runOf(outage.calls.at(-2).url), 2);
 });
 
 /** A handler that runs through 20 status calls, behind a proxy that will not wait. */
