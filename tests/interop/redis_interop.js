@@ -222,7 +222,7 @@ Deno.test("a full Redis gives 503, and a wrong password too", async () => {
     (await server.post(`requestId=${id}&packet=1`, "b")).packet,
     "ab",
   );
-  assert(await server.isEmpty());
+  await eventually(server.isEmpty);
 });
 
 Deno.test("two gateways share transfers through --redis", async () => {

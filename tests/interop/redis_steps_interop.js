@@ -1,13 +1,17 @@
 // Single steps of RedisStore, called as the server calls them.
-import { assert, assertEquals } from "@std/assert";
+import { assert, assertEquals, assertMatch, assertRejects } from "@std/assert";
+import { splitFetch } from "../../mod.ts";
 import { RedisStore } from "../../src/split/redis/mod.ts";
 import { eventually } from "../support/harness.js";
+import { freePort } from "../support/net.js";
+import { tempDir } from "../support/process.js";
 import {
   callerWith,
   redisServer,
   startRun,
   storeAnswer,
 } from "../support/redis.js";
+import { echo, splitServer } from "../support/split.js";
 
 const BYTE = new Uint8Array(1);
 
@@ -41,4 +45,71 @@ Deno.test("an answer that was read stays longer with keepsAnswer, unless room is
   const limits = { ...caller.limits, maxTransfers: 1 };
   await startRun(store, callerWith("b", { limits }));
   assertEquals(await store.inspect(caller), "unknownRequest");
+});
+
+Deno.test("reads made at once share steps, and each gets its own packet", async () => {
+  await using redis = await redisServer();
+  await using store = new RedisStore({ url: redis.url });
+  const [a, b] = [callerWith("a"), callerWith("b")];
+  const packets = Array.from({ length: 62 }, (_, at) => Uint8Array.of(at));
+  const id = await storeAnswer(store, a, packets);
+  await redis.cli("CONFIG", "RESETSTAT");
+  const [past, foreign, ...found] = await Promise.all([
+    store.read(a, 62, id),
+    store.read(b, 0, id),
+    ...[...packets.keys(), 5].map((index) => store.read(a, index, id)),
+  ]);
+  assertEquals([past, foreign], ["badIndex", "unknownResponse"]);
+  assertEquals(found.map(({ packet }) => packet[0]), [...packets.keys(), 5]);
+  assertMatch(await redis.cli("INFO", "commandstats"), /evalsha:calls=5,/);
+  assertEquals(await redis.cli("ZCARD", "piecewise:v1:spare"), "1");
+});
+
+// docs/deployment.md gives this rule.
+const ACL = "~piecewise:* +@read +@write +@scripting +@transaction +time";
+
+async function assertServes(options) {
+  await using store = new RedisStore(options);
+  using server = splitServer(echo, {
+    store,
+    ids: "sequential",
+    responsePacketSize: 16,
+  });
+  const body = "a".repeat(100);
+  const reply = await splitFetch(server.url, {
+    method: "POST",
+    body,
+    packetSize: 16,
+    retries: 0,
+  });
+  assertEquals(await reply.text(), body);
+  await eventually(server.isEmpty);
+}
+
+Deno.test("the documented ACL is enough, and TIME is needed", async () => {
+  await using redis = await redisServer();
+  await redis.cli("ACL", "SETUSER", "app", "on", ">word", ...ACL.split(" "));
+  const url = redis.url.replace("//", "//app:word@");
+  await assertServes({ url });
+  await redis.cli("ACL", "SETUSER", "app", "-time");
+  await using store = new RedisStore({ url });
+  await assertRejects(() => store.usage(), Error, "can't run this command");
+});
+
+Deno.test("a prefix in braces works on a Cluster of one node", async () => {
+  using dir = tempDir();
+  await using redis = await redisServer(
+    freePort(),
+    "--dir",
+    dir.root,
+    "--cluster-enabled",
+    "yes",
+    "--cluster-port",
+    `${freePort()}`,
+  );
+  await redis.cli("CLUSTER", "ADDSLOTSRANGE", "0", "16383");
+  await eventually(async () =>
+    /state:ok/.test(await redis.cli("CLUSTER", "INFO"))
+  );
+  await assertServes({ url: redis.url, prefix: "{piecewise}:" });
 });

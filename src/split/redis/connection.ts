@@ -1,41 +1,51 @@
 // Sends commands to Redis, and fails promptly while it is down or silent.
-// deno-lint-ignore-file no-import-prefix
-import { Buffer } from "node:buffer";
-import { createClient, RESP_TYPES } from "npm:@redis/client@6.4.0";
-import { ignore } from "../../internal/errors.ts";
 import { setBackgroundTimeout, type Timer } from "../../internal/time.ts";
+import {
+  type Command,
+  discard,
+  OwnLink,
+  type RedisClient,
+  transact,
+} from "./link.ts";
+import { UnexpectedReply } from "./replies.ts";
+import { SendWindow } from "./send_window.ts";
 
-/** What is needed of a client from `@redis/client` or `redis`. */
-export interface RedisClient {
-  /** Whether it is connected. */
-  readonly isReady: boolean;
-  /** Sends one command. */
-  sendCommand(args: never, options?: never): Promise<unknown>;
+/** Commands to run as one transaction, and how to read their replies. */
+export interface Exchange<Result> {
+  /** In order. */
+  commands: Command[];
+  /** About how many bytes of packets it moves, either way. */
+  bytes: number;
+  /** Throws an `UnexpectedReply` unless it understands them. */
+  parse(replies: unknown[]): Result;
 }
 
-/** A command's name and arguments. */
-export type Command = (string | Uint8Array)[];
-
-type OwnClient = RedisClient & { isOpen: boolean; destroy(): void };
-
-const BINARY_REPLIES = { typeMapping: { [RESP_TYPES.BLOB_STRING]: Buffer } };
 /** Silence is counted in ticks, so that a blocked event loop is not taken for it. */
 const TICKS = 4;
+/** How much of a lease a renewal should spend behind packets. */
+const QUEUED_SHARE_OF_LEASE = 0.1;
 
 /** A client of the caller's, or one of our own that is opened when needed. */
 export class Connection {
   #source: RedisClient | string;
   #timeoutMs: number;
-  #own: { client: OwnClient; ready: Promise<unknown> } | undefined;
-  #waiting = new Set<(error: Error) => void>();
+  #window: SendWindow;
+  /** The last is in use. The others still await replies. */
+  #links: OwnLink[] = [];
+  #waiting = new Map<(error: Error) => void, Promise<unknown>>();
   #silentTicks = 0;
   #timer: Timer | undefined;
   #closed = false;
 
   /** `source` is a client or a URL. */
-  constructor(source: RedisClient | string, timeoutMs: number) {
+  constructor(
+    source: RedisClient | string,
+    timeoutMs: number,
+    leaseMs: number,
+  ) {
     this.#source = source;
     this.#timeoutMs = timeoutMs;
+    this.#window = new SendWindow(leaseMs * QUEUED_SHARE_OF_LEASE);
   }
 
   /** Whether `close` was called. */
@@ -43,64 +53,68 @@ export class Connection {
     return this.#closed;
   }
 
-  /** Runs the commands as one transaction. Strings in their replies are bytes. */
-  send(...commands: Command[]): Promise<unknown[]> {
-    return new Promise((resolve, reject) => {
-      if (this.#closed) throw new Error("The RedisStore is closed");
-      if (this.#waiting.size === 0) this.#silentTicks = 0;
-      this.#waiting.add(reject);
-      this.#timer ??= this.#watch();
-      this.#sendWhenReady(commands).then(resolve, reject).finally(() => {
+  /** Gives what the exchange makes of its replies. */
+  send<Result>(exchange: Exchange<Result>): Promise<Result> {
+    if (this.#closed) {
+      return Promise.reject(new Error("The RedisStore is closed"));
+    }
+    if (this.#waiting.size === 0) this.#silentTicks = 0;
+    this.#timer ??= this.#watch();
+    const source = this.#source;
+    let fail!: (error: Error) => void;
+    const result = new Promise<Result>((resolve, reject) => {
+      fail = reject;
+      this.#window.run(
+        exchange.bytes,
+        () =>
+          typeof source === "string"
+            ? this.#sendOnOwn(source, exchange)
+            : sendOnBorrowed(source, exchange),
+      ).then(resolve, reject).finally(() => {
         if (this.#waiting.delete(reject)) this.#silentTicks = 0;
       });
     });
+    this.#waiting.set(fail, result);
+    return result;
   }
 
   /** Lets the commands under way finish, and closes a client of our own. */
   async close(): Promise<void> {
-    const last = this.#waiting.size > 0 && this.send(["PING"]).catch(ignore);
     this.#closed = true;
-    await last;
+    await Promise.allSettled(this.#waiting.values());
     clearTimeout(this.#timer);
     this.#disconnect();
   }
 
-  async #sendWhenReady(commands: Command[]): Promise<unknown[]> {
-    const source = this.#source;
-    const client = typeof source === "string"
-      ? await this.#connect(source)
-      : source;
-    // The client would queue the command until Redis is back.
-    if (!client.isReady) throw new Error("The Redis client is not connected");
-    const send = (command: Command): Promise<unknown> =>
-      client.sendCommand(
-        command.map(asArgument) as never,
-        BINARY_REPLIES as never,
-      );
-    if (commands.length === 1) return [await send(commands[0])];
-    const all = await Promise.all([["MULTI"], ...commands, ["EXEC"]].map(send));
-    const replies = all.at(-1) as unknown[];
-    for (const reply of replies) if (reply instanceof Error) throw reply;
-    return replies;
+  async #sendOnOwn<Result>(
+    url: string,
+    exchange: Exchange<Result>,
+    mayRepeat = true,
+  ): Promise<Result> {
+    const link = this.#connect(url);
+    try {
+      return exchange.parse(await link.transact(exchange.commands));
+    } catch (error) {
+      if (error instanceof UnexpectedReply) link.destroy();
+      if (!isFromReplica(error)) throw error;
+      // A replica has changed nothing, and the URL may lead to the primary by now.
+      link.retire();
+      if (!mayRepeat) throw error;
+      return await this.#sendOnOwn(url, exchange, false);
+    }
   }
 
   /** Connects on demand, so that service resumes with the first call that can. */
-  async #connect(url: string): Promise<RedisClient> {
-    if (!this.#own?.client.isOpen) {
-      const socket = { reconnectStrategy: false } as const;
-      const client = createClient({ url, socket, RESP: 2 });
-      // Each failure also rejects the commands that it affects.
-      client.on("error", ignore);
-      this.#own = { client, ready: client.connect() };
+  #connect(url: string): OwnLink {
+    if (!this.#links.at(-1)?.isUsable) {
+      this.#links = this.#links.filter((link) => link.isOpen);
+      this.#links.push(new OwnLink(url));
     }
-    const { client, ready } = this.#own;
-    await ready;
-    return client;
+    return this.#links.at(-1)!;
   }
 
   #disconnect(): void {
-    if (this.#own?.client.isOpen) this.#own.client.destroy();
-    this.#own = undefined;
+    for (const link of this.#links.splice(0)) link.destroy();
   }
 
   /** A long queue is no fault while replies keep coming. */
@@ -108,8 +122,9 @@ export class Connection {
     return setBackgroundTimeout(() => {
       if (this.#waiting.size > 0 && ++this.#silentTicks > TICKS) {
         const error = new Error(`Redis sent nothing for ${this.#timeoutMs} ms`);
-        for (const reject of this.#waiting) reject(error);
+        for (const reject of this.#waiting.keys()) reject(error);
         this.#waiting.clear();
+        this.#window.clear();
         // A connection whose other end has vanished would never say so.
         this.#disconnect();
       }
@@ -118,7 +133,24 @@ export class Connection {
   }
 }
 
-function asArgument(arg: Command[number]): string | Buffer {
-  if (typeof arg === "string") return arg;
-  return Buffer.from(arg.buffer, arg.byteOffset, arg.length);
+/** The caller's client is never closed, because they may be using it too. */
+async function sendOnBorrowed<Result>(
+  client: RedisClient,
+  { commands, parse }: Exchange<Result>,
+): Promise<Result> {
+  try {
+    return parse(await transact(client, commands));
+  } catch (error) {
+    if (error instanceof UnexpectedReply) await discard(client);
+    if (!isFromReplica(error)) throw error;
+    throw new Error(
+      "READONLY: the RedisStore's client is connected to a replica. " +
+        "Reconnect it to the primary",
+      { cause: error },
+    );
+  }
+}
+
+function isFromReplica(error: unknown): boolean {
+  return /\b(READONLY|MASTERDOWN)\b/.test(String(error));
 }

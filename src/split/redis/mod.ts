@@ -4,6 +4,6 @@
  *
  * @module
  */
-export type { RedisClient } from "./connection.ts";
+export type { RedisClient } from "./link.ts";
 export { RedisStore } from "./store.ts";
 export type { RedisStoreOptions } from "./store.ts";

@@ -1,14 +1,21 @@
 // Runs one step of the Lua script.
 import { createHash } from "node:crypto";
-import type { SplitCaller, SplitStore } from "../store/contract.ts";
+import type { SplitCaller } from "../store/contract.ts";
 import { scopeOf } from "../store/rules.ts";
-import type { Command, Connection } from "./connection.ts";
+import type { Connection, Exchange } from "./connection.ts";
+import type { Command } from "./link.ts";
 import { RECORDS_SCRIPT } from "./records_script.ts";
+import {
+  parsePackets,
+  parseReply,
+  type Reply,
+  type StepName,
+} from "./replies.ts";
 import { STEPS_SCRIPT } from "./steps_script.ts";
 
 /** A step's name and arguments. The script sees all but `text` as JSON. */
-interface Step {
-  step: keyof SplitStore;
+interface Step<Name extends StepName = StepName> {
+  step: Name;
   caller?: SplitCaller;
   text?: string;
   [field: string]: unknown;
@@ -16,7 +23,6 @@ interface Step {
 
 const SCRIPT = RECORDS_SCRIPT + STEPS_SCRIPT;
 const SCRIPT_HASH = createHash("sha1").update(SCRIPT).digest("hex");
-const decoder = new TextDecoder();
 
 /** Hashes keep secrets out of Redis, and give every name the same length. */
 function hash(text: string): string {
@@ -52,31 +58,56 @@ export class Script {
   }
 
   /** Gives the step's reply, with its strings as text. */
-  async run<Reply>(step: Step): Promise<Reply> {
-    const [reply] = await this.#runCached([], step);
-    return asText(reply) as Reply;
+  run<Name extends StepName>(step: Step<Name>): Promise<Reply<Name>> {
+    return this.#runCached(step, {
+      commands: [],
+      bytes: 0,
+      parse: ([reply]) => parseReply(step.step, reply),
+    });
   }
 
   /** Like `run`, in one transaction with a `write`, whose key the step must expire. */
-  async runAfterWrite<Reply>(write: Command, step: Step): Promise<Reply> {
+  runAfterWrite<Name extends StepName>(
+    write: Command,
+    step: Step<Name>,
+  ): Promise<Reply<Name>> {
     // Not by hash: a miss would leave the key without an expiry.
     const script = ["EVAL", SCRIPT, ...this.#argumentsOf(step)];
-    return asText((await this.#connection.send(write, script))[1]) as Reply;
+    return this.#connection.send({
+      commands: [write, script],
+      bytes: write.reduce((sum, arg) => sum + arg.length, SCRIPT.length),
+      parse: ([, reply]) => parseReply(step.step, reply),
+    });
   }
 
-  /** Like `run`, in one transaction with a `read`, whose bytes it also gives. */
-  async runAfterRead<Reply>(
-    read: Command,
+  /** Like `run`, and also gives the packets in `fields`, of about `bytes` in all. */
+  runAfterRead<Name extends StepName>(
+    key: string,
+    fields: string[],
+    bytes: number,
+    step: Step<Name>,
+  ): Promise<[Reply<Name>, (Uint8Array | null)[]]> {
+    return this.#runCached(step, {
+      commands: [["HMGET", key, ...fields]],
+      bytes,
+      parse: ([packets, reply]) => [
+        parseReply(step.step, reply),
+        parsePackets(packets, fields.length),
+      ],
+    });
+  }
+
+  /** Runs the step after the commands of `before`. */
+  async #runCached<Result>(
     step: Step,
-  ): Promise<[Reply, Uint8Array | null]> {
-    const [bytes, reply] = await this.#runCached([read], step);
-    return [asText(reply) as Reply, bytes as Uint8Array | null];
-  }
-
-  async #runCached(before: Command[], step: Step): Promise<unknown[]> {
+    before: Exchange<Result>,
+  ): Promise<Result> {
     const args = this.#argumentsOf(step);
-    const send = (...command: string[]): Promise<unknown[]> =>
-      this.#connection.send(...before, [...command, ...args]);
+    const send = (...command: string[]): Promise<Result> =>
+      this.#connection.send({
+        ...before,
+        commands: [...before.commands, [...command, ...args]],
+      });
     try {
       return await send("EVALSHA", SCRIPT_HASH);
     } catch (error) {
@@ -96,9 +127,4 @@ export class Script {
     };
     return ["1", this.#base, JSON.stringify({ ...call, ...fields }), text];
   }
-}
-
-function asText(reply: unknown): unknown {
-  if (Array.isArray(reply)) return reply.map(asText);
-  return reply instanceof Uint8Array ? decoder.decode(reply) : reply;
 }

@@ -141,9 +141,10 @@ end
 function steps.take()
   local transfer = running()
   if not transfer then return end
+  local size = packetSize(transfer, call.index)
   local field = unlistPacket(transfer, call.index)
   touch(transfer)
-  return field
+  return field and { field, size }
 end
 
 function steps.renew()
@@ -188,7 +189,7 @@ function steps.finish()
 end
 
 -- Tells a keyed caller the id, with which it can name the answer's key.
-local function locate()
+function steps.locate()
   local transfer = find()
   if not transfer then return gone() end
   if transfer.state == 'receiving' then
@@ -198,15 +199,19 @@ local function locate()
 end
 
 function steps.read()
-  if not call.responseId then return locate() end
   local transfer = find('responseId', call.responseId)
   if not transfer or transfer.responseId ~= call.responseId then
     return 'unknownResponse'
   end
   local key = answerKey(transfer)
-  if run('HEXISTS', key, call.index) == 0 then return 'badIndex' end
-  local found = { transfer.answered, run('HGET', key, 'summary') }
-  transfer.seen = transfer.seen + run('HSETNX', key, 'seen' .. call.index, '')
+  local found
+  for _, index in ipairs(call.indexes) do
+    if run('HEXISTS', key, index) == 1 then
+      found = found or { transfer.answered, run('HGET', key, 'summary') }
+      transfer.seen = transfer.seen + run('HSETNX', key, 'seen' .. index, '')
+    end
+  end
+  if not found then return 'badIndex' end
   if transfer.seen < transfer.answered then touch(transfer)
   elseif not call.keyed then drop(transfer)
   else

@@ -14,7 +14,10 @@ import type {
   SplitUsage,
 } from "../store/contract.ts";
 import { costOf, randomId, transferCost } from "../store/rules.ts";
-import { Connection, type RedisClient } from "./connection.ts";
+import { AnswerReader } from "./answer_reader.ts";
+import { Connection } from "./connection.ts";
+import type { RedisClient } from "./link.ts";
+import { parsePackets } from "./replies.ts";
 import { Script } from "./script.ts";
 
 /** Options for {@linkcode RedisStore}. Give either `url` or `client`. */
@@ -64,6 +67,7 @@ const ABANDON_RETRY_MS = 250;
 export class RedisStore implements SplitStore, AsyncDisposable {
   #connection: Connection;
   #script: Script;
+  #answers: AnswerReader;
   #leaseMs: number;
   // An upload, and a run of the handler, each stay on one server.
   #transferOfUpload = new Map<string, string>();
@@ -81,9 +85,11 @@ export class RedisStore implements SplitStore, AsyncDisposable {
     this.#connection = new Connection(
       checkSource(options ?? {}),
       checkInteger("timeoutMs", timeoutMs ?? 2000),
+      this.#leaseMs,
     );
     const base = `${prefix}v${FORMAT_VERSION}:`;
     this.#script = new Script(this.#connection, base, this.#leaseMs);
+    this.#answers = new AnswerReader(this.#script);
   }
 
   /** See {@linkcode SplitStore.admit}. */
@@ -92,7 +98,7 @@ export class RedisStore implements SplitStore, AsyncDisposable {
     upload: string,
     packet: SplitPacket,
   ): Promise<SplitAdmission> {
-    const reply = await this.#script.run<"whole" | [string]>({
+    const reply = await this.#script.run({
       step: "admit",
       caller,
       upload,
@@ -126,9 +132,10 @@ export class RedisStore implements SplitStore, AsyncDisposable {
   ): Promise<SplitCommitment> {
     const key = this.#script.requestKey(this.#transferOfUpload.get(upload)!);
     this.#transferOfUpload.delete(upload);
-    const reply = await this.#script.runAfterWrite<
-      number | "whole" | [string, string, number, number]
-    >(["HSET", key, upload, body], { step: "commit", caller, upload, key });
+    const reply = await this.#script.runAfterWrite(
+      ["HSET", key, upload, body],
+      { step: "commit", caller, upload, key },
+    );
     if (!Array.isArray(reply)) return reply;
     const [transfer, head, count, bytes] = reply;
     return { transfer, head, count, bytes };
@@ -157,20 +164,21 @@ export class RedisStore implements SplitStore, AsyncDisposable {
     transfer: string,
     index: number,
   ): Promise<Uint8Array | undefined> {
-    const field = await this.#script.run<string | null>({
+    const found = await this.#script.run({
       step: "take",
       caller,
       transfer,
       index,
     });
-    if (field === null) return undefined;
+    if (found === null) return undefined;
+    const [field, bytes] = found;
     const key = this.#script.requestKey(transfer);
-    const [packet] = await this.#connection.send(["HGET", key, field], [
-      "HDEL",
-      key,
-      field,
-    ]);
-    if (!(packet instanceof Uint8Array)) return undefined;
+    const [packet] = await this.#connection.send({
+      commands: [["HMGET", key, field], ["HDEL", key, field]],
+      bytes,
+      parse: ([packets]) => parsePackets(packets, 1),
+    });
+    if (packet === null) return undefined;
     // The buffer is given away, so no other reply may share it.
     const { buffer, length } = packet;
     return buffer.byteLength === length
@@ -194,7 +202,7 @@ export class RedisStore implements SplitStore, AsyncDisposable {
     const key = this.#script.draftKey(transfer);
     const fields = packets.flatMap((packet, at) => [`${first + at}`, packet]);
     const [count, cost] = [packets.length, costOf(packets)];
-    const reply = await this.#script.runAfterWrite<"appended" | SplitRefusal>(
+    const reply = await this.#script.runAfterWrite(
       ["HSET", key, ...fields],
       { step: "append", caller, transfer, key, first, count, cost },
     );
@@ -221,24 +229,8 @@ export class RedisStore implements SplitStore, AsyncDisposable {
     index: number,
     responseId?: number,
   ): Promise<SplitReading> {
-    if (responseId === undefined) {
-      const found = await this.#script.run<number | "running">({
-        step: "read",
-        caller,
-      });
-      return typeof found === "number"
-        ? this.read(caller, index, found)
-        : found;
-    }
-    const [reply, packet] = await this.#script.runAfterRead<
-      SplitRefusal | [number, string]
-    >(
-      ["HGET", this.#script.answerKey(caller, responseId), `${index}`],
-      { step: "read", caller, index: `${index}`, responseId: `${responseId}` },
-    );
-    if (typeof reply === "string") return reply;
-    const [count, summary] = reply;
-    return { id: responseId, count, summary, packet: packet! };
+    const id = responseId ?? await this.#script.run({ step: "locate", caller });
+    return typeof id === "string" ? id : this.#answers.read(caller, index, id);
   }
 
   /** See {@linkcode SplitStore.release}. */
@@ -248,17 +240,13 @@ export class RedisStore implements SplitStore, AsyncDisposable {
 
   /** See {@linkcode SplitStore.usage}. It covers all servers. */
   async usage(): Promise<SplitUsage> {
-    const [transfers, bytes] = await this.#script.run<number[]>({
-      step: "usage",
-    });
+    const [transfers, bytes] = await this.#script.run({ step: "usage" });
     return { transfers, bytes };
   }
 
   /** See {@linkcode SplitStore.inspect}. */
   async inspect(caller: SplitCaller): Promise<SplitHolding | SplitRefusal> {
-    const reply = await this.#script.run<
-      SplitRefusal | [SplitHolding["state"]]
-    >({ step: "inspect", caller });
+    const reply = await this.#script.run({ step: "inspect", caller });
     return typeof reply === "string" ? reply : { state: reply[0] };
   }
 

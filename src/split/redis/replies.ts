@@ -1,0 +1,110 @@
+// What each step of the script may reply. Anything else is a fault, never a result.
+import type { SplitHolding, SplitRefusal } from "../store/contract.ts";
+
+/** A reply that shows the connection to be out of step, or not to be Redis. */
+export class UnexpectedReply extends Error {
+  /** Quotes only a status such as `QUEUED`: other replies may hold users' data. */
+  constructor(step: string, reply: unknown) {
+    const shown = typeof reply === "string" && /^[A-Z]{1,20}$/.test(reply);
+    super(
+      `Redis gave a reply to ${step} that the store does not understand` +
+        (shown ? `: ${reply}` : ""),
+    );
+  }
+}
+
+type Shape<T> = (reply: unknown) => reply is T;
+type Of<S> = S extends Shape<infer T> ? T : never;
+
+const integer = (reply: unknown): reply is number =>
+  Number.isSafeInteger(reply);
+const text = (reply: unknown): reply is string => typeof reply === "string";
+
+function oneOf<const T>(...values: T[]): Shape<T> {
+  return (reply): reply is T => values.includes(reply as T);
+}
+
+function either<S extends Shape<unknown>[]>(
+  ...shapes: S
+): Shape<Of<S[number]>> {
+  return (reply): reply is Of<S[number]> => shapes.some((is) => is(reply));
+}
+
+function list<T extends unknown[]>(
+  ...shapes: { [At in keyof T]: Shape<T[At]> }
+): Shape<T> {
+  return (reply): reply is T =>
+    Array.isArray(reply) && reply.length === shapes.length &&
+    shapes.every((is, at) => is(reply[at]));
+}
+
+const nothing = oneOf(null);
+const refusal = oneOf<SplitRefusal>(
+  "unknownRequest",
+  "unknownResponse",
+  "badIndex",
+  "countConflict",
+  "interrupted",
+  "maxRequestBytes",
+  "maxTransfers",
+  "maxStoredBytes",
+  "maxOwnerTransfers",
+  "maxOwnerBytes",
+);
+const state = oneOf<SplitHolding["state"]>("receiving", "running", "answered");
+
+const SHAPES = {
+  admit: either(refusal, oneOf("whole"), list(text)),
+  reserve: either(refusal, oneOf("reserved")),
+  commit: either(
+    refusal,
+    oneOf("whole"),
+    integer,
+    list(text, text, integer, integer),
+  ),
+  abandon: nothing,
+  take: either(nothing, list(text, integer)),
+  renew: oneOf(null, 1),
+  append: either(refusal, oneOf("appended")),
+  finish: either(refusal, integer),
+  locate: either(refusal, oneOf("running"), integer),
+  read: either(refusal, list(integer, text)),
+  release: nothing,
+  usage: list(integer, integer),
+  inspect: either(refusal, list(state)),
+};
+
+/** A function of the script's `steps`. */
+export type StepName = keyof typeof SHAPES;
+
+/** What the step replies. */
+export type Reply<Name extends StepName> = Of<typeof SHAPES[Name]>;
+
+const decoder = new TextDecoder();
+
+/** Gives the step's reply with its strings as text, or throws. */
+export function parseReply<Name extends StepName>(
+  step: Name,
+  raw: unknown,
+): Reply<Name> {
+  const reply = asText(raw);
+  if (SHAPES[step](reply)) return reply as Reply<Name>;
+  throw new UnexpectedReply(step, raw);
+}
+
+/** Gives the reply to an `HMGET` of `count` packets, or throws. */
+export function parsePackets(
+  raw: unknown,
+  count: number,
+): (Uint8Array | null)[] {
+  if (
+    Array.isArray(raw) && raw.length === count &&
+    raw.every((packet) => packet === null || packet instanceof Uint8Array)
+  ) return raw;
+  throw new UnexpectedReply("HMGET", raw);
+}
+
+function asText(reply: unknown): unknown {
+  if (Array.isArray(reply)) return reply.map(asText);
+  return reply instanceof Uint8Array ? decoder.decode(reply) : reply;
+}
