@@ -1,12 +1,14 @@
 // The server of the split benchmarks. Its argument is JSON: the wrapper's
 // options with an optional `redis` URL, or `{"bare": true}` for the handler alone.
 import { MemoryStore, withSplitRequests } from "../mod.ts";
+import { randomBytes } from "../tests/support/bytes.js";
 
 const { bare, redis, ...options } = JSON.parse(Deno.args[0]);
 const store = redis
   ? new (await import("../src/split/redis/mod.ts")).RedisStore({ url: redis })
   : new MemoryStore();
 const packet = new Uint8Array(64_000).fill(65);
+let large;
 
 async function drain(request) {
   for await (const _ of request.body);
@@ -18,6 +20,9 @@ function handler(request) {
   if (path.startsWith("/hello")) return new Response("hello");
   if (path === "/drain") return drain(request);
   if (path === "/packet") return new Response(packet);
+  if (path === "/large") {
+    return new Response(large ??= randomBytes(32 * 2 ** 20));
+  }
   if (path === "/usage") {
     return store.usage().then((usage) => Response.json(usage));
   }

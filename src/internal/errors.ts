@@ -6,7 +6,12 @@ export function describeError(error: unknown): string {
   // `fetch` says only "fetch failed", and keeps the reason in the cause.
   return error.message === "fetch failed" && error.cause !== undefined
     ? describeError(error.cause)
-    : error.message;
+    : hidePasswords(error.message);
+}
+
+/** Takes the password out of each URL in `text`. */
+export function hidePasswords(text: string): string {
+  return text.replace(/(\/\/[^\s/:]*:)[^\s/]*@/g, "$1…@");
 }
 
 /** A rejection handler for clean-up whose failure changes nothing. */

@@ -4,7 +4,7 @@
 export type Timer = ReturnType<typeof setTimeout>;
 
 /** A longer delay overflows `setTimeout` and fires at once. */
-const LONGEST_DELAY_MS = 2 ** 31 - 1;
+export const LONGEST_DELAY_MS = 2 ** 31 - 1;
 
 /** Like `setTimeout`, but the process may exit first. Waits 24 days at most. */
 export function setBackgroundTimeout(callback: () => void, ms: number): Timer {

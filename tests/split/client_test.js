@@ -40,7 +40,8 @@ test("splitFetch gives the handler's status and headers", async () => {
     assertEquals(response.url, `${server.url}/path?q=1`);
     assertEquals(response.headers.getSetCookie(), ["a=1", "b=2"]);
     assertEquals(await response.text(), body ?? "");
-    assert(server.runs === 1 && await server.isEmpty());
+    assertEquals(server.runs, 1);
+    await eventually(server.isEmpty);
   }
 });
 
@@ -176,7 +177,8 @@ test("a call that may have run the handler is repeated only when safe", async ()
       ["abcdefgh", {}, fetch, 1],
       ["ab", { keyed: true }, fetch, 1],
       ["ab", { method: "PUT" }, plainFetch, 2],
-      ["ab", {}, fetch],
+      ["ab", {}, fetch, 1],
+      ["ab", {}, plainFetch],
       ["abcdefgh", {}, plainFetch],
     ]
   ) {

@@ -383,7 +383,7 @@ export function storeContract(define) {
       const body = randomBytes(size);
       const response = await splitFetch(server.url, { method: "POST", body });
       assertBytes(await response.bytes(), body);
-      assert(await server.isEmpty());
+      await eventually(server.isEmpty);
     }
   });
 }

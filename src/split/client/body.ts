@@ -1,16 +1,19 @@
-// Turns any `fetch` body into packets.
-import { abortable } from "../../internal/time.ts";
+// Makes any `fetch` body readable by position.
 import { asBytes } from "../../internal/bytes.ts";
-import { codingOf } from "../../internal/http.ts";
 import { ignore } from "../../internal/errors.ts";
+import { codingOf } from "../../internal/http.ts";
+import { abortable } from "../../internal/time.ts";
 import { decode } from "../wire/content_coding.ts";
 
-/** A request's body, packet by packet. */
-export interface PacketSource {
+/** A request's body. */
+export interface Body {
   size: number;
-  count: number;
-  /** Gives the next packet. Await each before asking for another. */
-  next(): Promise<Uint8Array>;
+  /** Whether any part can be read at any time. A stream only goes forward. */
+  canSeek: boolean;
+  /** Whether the first byte can be read again. */
+  canRewind(): boolean;
+  /** Gives a part, or less at the end. Await each before asking for another. */
+  read(start: number, end: number): Promise<Uint8Array>;
   cancel(): void;
 }
 
@@ -18,9 +21,8 @@ export interface PacketSource {
 export async function openBody(
   body: BodyInit | null,
   headers: Headers,
-  packetSize: number,
   signal: AbortSignal,
-): Promise<PacketSource> {
+): Promise<Body> {
   const declared = headers.get("content-length");
   const coding = codingOf(headers);
   headers.delete("content-length");
@@ -32,10 +34,10 @@ export async function openBody(
   if (!coding) {
     if (typeof body === "string") setType("text/plain;charset=UTF-8");
     const bytes = asBytes(body);
-    if (bytes) return sliced(bytes, packetSize);
+    if (bytes) return sliced(bytes);
     if (body instanceof Blob) {
       setType(body.type);
-      return sliced(body, packetSize);
+      return sliced(body);
     }
   }
   const extracted = new Response(body ?? "");
@@ -46,41 +48,34 @@ export async function openBody(
     throw new TypeError(`Cannot split a body with Content-Encoding ${coding}`);
   }
   if (!coding && /^\d+$/.test(declared ?? "")) {
-    return streamed(stream, Number(declared), packetSize);
+    return streamed(stream, Number(declared), signal);
   }
   const guarded = stream.pipeThrough(new TransformStream(), { signal });
-  const buffered = await abortable(new Response(guarded).blob(), signal);
-  return sliced(buffered, packetSize);
+  return sliced(await abortable(new Response(guarded).blob(), signal));
 }
 
-function countPackets(size: number, packetSize: number): number {
-  return Math.max(Math.ceil(size / packetSize), 1);
-}
-
-function sliced(whole: Uint8Array | Blob, packetSize: number): PacketSource {
-  const size = whole instanceof Blob ? whole.size : whole.length;
-  let end = 0;
+function sliced(whole: Uint8Array | Blob): Body {
   return {
-    size,
-    count: countPackets(size, packetSize),
-    async next() {
-      const start = end;
-      end += packetSize;
-      return whole instanceof Blob
+    size: whole instanceof Blob ? whole.size : whole.length,
+    canSeek: true,
+    canRewind: () => true,
+    read: async (start, end) =>
+      whole instanceof Blob
         ? new Uint8Array(await whole.slice(start, end).arrayBuffer())
-        : whole.subarray(start, end);
-    },
+        : whole.subarray(start, end),
     cancel: ignore,
   };
 }
 
+/** Keeps the latest part, so that it can be cut anew. */
 function streamed(
   stream: ReadableStream<Uint8Array>,
   size: number,
-  packetSize: number,
-): PacketSource {
+  signal: AbortSignal,
+): Body {
   const reader = stream.getReader();
-  let left = size;
+  let kept: Uint8Array = new Uint8Array();
+  let keptStart = 0;
   let rest: Uint8Array = new Uint8Array();
   const hasMore = async (): Promise<boolean> => {
     while (rest.length === 0) {
@@ -92,22 +87,29 @@ function streamed(
   };
   const mismatch = (how: string): TypeError =>
     new TypeError(`The body is ${how} than its Content-Length of ${size}`);
+
+  async function read(start: number, end: number): Promise<Uint8Array> {
+    const known = kept.subarray(start - keptStart, end - keptStart);
+    if (known.length === end - start && size > 0) return known;
+    const part = new Uint8Array(end - start);
+    part.set(known);
+    for (let filled = known.length; filled < part.length;) {
+      if (!await hasMore()) throw mismatch("shorter");
+      const piece = rest.subarray(0, part.length - filled);
+      part.set(piece, filled);
+      filled += piece.length;
+      rest = rest.subarray(piece.length);
+    }
+    if (end === size && await hasMore()) throw mismatch("longer");
+    [kept, keptStart] = [part, start];
+    return part;
+  }
+
   return {
     size,
-    count: countPackets(size, packetSize),
-    async next() {
-      const packet = new Uint8Array(Math.min(packetSize, left));
-      for (let filled = 0; filled < packet.length;) {
-        if (!await hasMore()) throw mismatch("shorter");
-        const piece = rest.subarray(0, packet.length - filled);
-        packet.set(piece, filled);
-        filled += piece.length;
-        rest = rest.subarray(piece.length);
-      }
-      left -= packet.length;
-      if (left === 0 && await hasMore()) throw mismatch("longer");
-      return packet;
-    },
+    canSeek: false,
+    canRewind: () => keptStart === 0,
+    read: (start, end) => abortable(read(start, Math.min(end, size)), signal),
     cancel: () => void reader.cancel().catch(ignore),
   };
 }

@@ -1,3 +1,9 @@
+import {
+  checkCallback,
+  checkInteger,
+  checkLimit,
+} from "../../internal/check_option.ts";
+
 /** How far a transfer has come. The upload ends before the download starts. */
 export interface SplitProgress {
   /** Whether this counts the request or the answer. */
@@ -16,19 +22,30 @@ export interface SplitProgress {
 export interface SplitFetchOptions extends RequestInit {
   /**
    * Most bytes of the request in one packet.
-   * @default {1_000_000}
+   * @default {1_000_000, or less after a proxy's 413}
    */
   packetSize?: number;
   /**
    * Most calls under way at once.
-   * @default {4}
+   * @default {4, and more while that pays}
    */
   concurrency?: number;
   /**
    * How often one call may be repeated.
-   * @default {5}
+   * @default {5 until the server has answered, and then as `retryForMs` allows}
    */
   retries?: number;
+  /**
+   * Once the server has answered, how long to keep trying without progress.
+   * @default {120_000, unless `retries` is given}
+   */
+  retryForMs?: number;
+  /**
+   * A call that moves nothing for this long is repeated. Waiting for the
+   * handler is no stall.
+   * @default {30_000}
+   */
+  stallTimeoutMs?: number;
   /**
    * Vouches that the server speaks the keyed extension, so that even a request
    * of one packet may be repeated when its reply is lost.
@@ -42,4 +59,41 @@ export interface SplitFetchOptions extends RequestInit {
    * @default {globalThis.fetch}
    */
   fetch?: (url: string, init: RequestInit) => Promise<Response>;
+}
+
+/** The transfer's options, checked. One that is absent is found by trying. */
+export type Settings =
+  & Omit<SplitFetchOptions, keyof RequestInit>
+  & Required<Pick<SplitFetchOptions, "stallTimeoutMs" | "keyed" | "fetch">>;
+
+/** Checks the transfer's options, and parts them from `fetch`'s own. */
+export function resolveSettings(
+  options: SplitFetchOptions,
+): { settings: Settings; init: RequestInit } {
+  const {
+    packetSize,
+    concurrency,
+    retries,
+    retryForMs,
+    stallTimeoutMs = 30_000,
+    keyed = false,
+    onProgress,
+    fetch = globalThis.fetch,
+    ...init
+  } = options;
+  if (packetSize !== undefined) checkInteger("packetSize", packetSize);
+  if (concurrency !== undefined) checkInteger("concurrency", concurrency);
+  if (retries !== undefined) checkInteger("retries", retries, 0);
+  if (retryForMs !== undefined) checkLimit("retryForMs", retryForMs, 0);
+  const settings = {
+    packetSize,
+    concurrency,
+    retries,
+    retryForMs,
+    stallTimeoutMs: checkLimit("stallTimeoutMs", stallTimeoutMs),
+    keyed,
+    onProgress: checkCallback("onProgress", onProgress),
+    fetch: checkCallback("fetch", fetch),
+  };
+  return { settings, init };
 }

@@ -1,11 +1,9 @@
-import { abortable } from "../../internal/time.ts";
-import { checkCallback, checkInteger } from "../../internal/check_option.ts";
+import { hidePasswords } from "../../internal/errors.ts";
 import { readAnswer } from "./answer.ts";
-import { openBody, type PacketSource } from "./body.ts";
-import type { SplitFetchOptions } from "./options.ts";
-import { Challenge, Session } from "./session.ts";
-import { SplitError } from "../error.ts";
-import type { Envelope } from "../wire/envelope.ts";
+import { type Body, openBody } from "./body.ts";
+import { Challenge, Link } from "./link.ts";
+import { resolveSettings, type SplitFetchOptions } from "./options.ts";
+import { upload } from "./upload.ts";
 
 /**
  * Like `fetch`, but sends the request and reads the answer in packets, from a
@@ -42,95 +40,41 @@ export async function splitFetch(
   input: string | URL | Request,
   options: SplitFetchOptions = {},
 ): Promise<Response> {
-  const {
-    packetSize = 1_000_000,
-    concurrency = 4,
-    retries = 5,
-    keyed = false,
-    onProgress,
-    fetch = globalThis.fetch,
-    body,
-    ...init
-  } = options;
-  checkInteger("packetSize", packetSize);
-  checkInteger("concurrency", concurrency);
-  checkInteger("retries", retries, 0);
-  checkCallback("onProgress", onProgress);
-  checkCallback("fetch", fetch);
-
-  const request = new Request(input, init);
+  const { settings, init: { body: given, ...init } } = resolveSettings(options);
+  const request = makeRequest(input, init);
   const { method, url, headers, signal } = request;
   signal.throwIfAborted();
-  if (body != null && (method === "GET" || method === "HEAD")) {
+  if (given != null && (method === "GET" || method === "HEAD")) {
     throw new TypeError(`A ${method} request cannot have a body`);
   }
   // The reply to HEAD has no room for an envelope, and servers pass OPTIONS on.
   if (method === "HEAD" || method === "OPTIONS") {
-    return await fetch(url, { ...init, method, headers, signal, body });
+    const { fetch } = settings;
+    return await fetch(url, { ...init, method, headers, signal, body: given });
   }
 
-  const session = new Session(request, init, { fetch, retries, keyed });
-  const pace = { concurrency, onProgress };
-  let source: PacketSource | undefined;
+  const link = new Link(request, init, settings.fetch);
+  let body: Body | undefined;
   try {
-    const content = body ?? request.body;
-    source = await openBody(content, session.headers, packetSize, signal);
-    const first = await upload(session, source, pace);
-    return await readAnswer(session, first, pace);
+    body = await openBody(given ?? request.body, link.headers, signal);
+    return readAnswer(await upload(link, body, settings), settings);
   } catch (error) {
-    source?.cancel();
-    session.close(error);
+    body?.cancel();
     if (error instanceof Challenge) return error.response;
     throw error;
   }
 }
 
-/** Sends every packet, and gives the first envelope of the answer. */
-async function upload(
-  session: Session,
-  source: PacketSource,
-  { concurrency, onProgress }: SplitFetchOptions & { concurrency: number },
-): Promise<Envelope> {
-  const { size, count } = source;
-  const { signal } = session;
-  let requestId: number | undefined;
-  let answer: Envelope | undefined;
-  let bytes = 0;
-  let packets = 0;
-
-  async function send(index: number, body: Uint8Array): Promise<void> {
-    const reply = await session.send(
-      { kind: "packet", index, requestId, count },
-      body,
-    );
-    if (reply.status === "success") answer = reply;
-    else requestId ??= reply.id;
-    if (answer && count > 1 && index === 0) {
-      throw new SplitError("The server answered before the request was whole");
-    }
-    bytes += body.length;
-    onProgress?.({
-      phase: "upload",
-      bytes,
-      totalBytes: size,
-      packets: ++packets,
-      totalPackets: count,
-    });
+/** Runtimes quote a URL that they refuse, password and all. */
+function makeRequest(
+  input: string | URL | Request,
+  init: RequestInit,
+): Request {
+  try {
+    return new Request(input, init);
+  } catch (error) {
+    const { message } = error as Error;
+    const hidden = hidePasswords(message);
+    throw hidden === message ? error : new TypeError(hidden);
   }
-
-  const pending = new Set<Promise<unknown>>();
-  for (let index = 0; index < count; index++) {
-    // The first reply brings the id. Without a key the last packet goes alone
-    // too, so that no other can run the handler and all others may be repeated.
-    const alone = index === 1 || (index === count - 1 && !session.keyed);
-    while (pending.size >= (alone ? 1 : concurrency)) {
-      await Promise.race(pending);
-    }
-    const sent = send(index, await abortable(source.next(), signal));
-    sent.then(() => pending.delete(sent), (error) => session.close(error));
-    pending.add(sent);
-  }
-  await Promise.all(pending);
-  if (answer) return answer;
-  throw new SplitError("The server still awaits packets after the last one");
 }

@@ -1,10 +1,6 @@
 // Cuts an answer into packets: between characters while it is UTF-8.
 import { GrowingBuffer } from "../../internal/growing_buffer.ts";
-
-/** How far a character can reach past its first byte. */
-const LOOKAHEAD = 3;
-
-const decoder = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
+import { characterBoundary, isUtf8, LOOKAHEAD } from "../wire/text.ts";
 
 /** Takes an answer's chunks and gives its packets. */
 export class AnswerCutter {
@@ -67,28 +63,5 @@ export class AnswerCutter {
       this.binary = true;
     }
     return bytes.subarray(0, end);
-  }
-}
-
-/** The last boundary at or before `limit`, or else the first one after it. */
-function characterBoundary(bytes: Uint8Array, limit: number): number {
-  const continues = (at: number): boolean => (bytes[at] & 0xc0) === 0x80;
-  for (let at = limit; at > 0 && at >= limit - LOOKAHEAD; at--) {
-    if (!continues(at)) return at;
-  }
-  while (continues(limit)) limit++;
-  return limit;
-}
-
-// Twenty times as fast as a decoder, where the runtime has it.
-const isUtf8: (bytes: Uint8Array) => boolean =
-  globalThis.process?.getBuiltinModule?.("node:buffer").isUtf8 ?? decodes;
-
-function decodes(bytes: Uint8Array): boolean {
-  try {
-    decoder.decode(bytes);
-    return true;
-  } catch {
-    return false;
   }
 }

@@ -1,0 +1,246 @@
+// Gets one packet to the server: when to wait, when to ask, and when to repeat.
+import type { Attempts } from "../../internal/patience.ts";
+import { delay } from "../../internal/std.ts";
+import { LONGEST_DELAY_MS } from "../../internal/time.ts";
+import { SplitError } from "../error.ts";
+import type { Envelope } from "../wire/envelope.ts";
+import type { PacketCall } from "../wire/query.ts";
+import { Failure } from "./link.ts";
+import type { Settings } from "./options.ts";
+import type { Session } from "./session.ts";
+
+type Outcome = Envelope | Failure;
+
+/**
+ * What the server says of a silent packet. It is `"unheard"` if the question
+ * got no reply, `"mute"` if the server takes no such questions, and `"unseen"`
+ * if the packet may still be creeping into a proxy.
+ */
+type Silence = "dead" | "unheard" | "mute" | "unseen";
+
+const IDEMPOTENT_METHODS = ["GET", "PUT", "DELETE"];
+const FIRST_POLL_MS = 100;
+const LONGEST_POLL_MS = 2000;
+const LONGEST_QUESTION_MS = 10_000;
+
+/** Delivers the packets of one transfer. */
+export class Courier {
+  /** Whether every packet has left, so that the handler may have been run. */
+  mayBeWhole = false;
+  #session: Session;
+  #settings: Settings;
+  #stop = new AbortController();
+  #answer: Envelope | undefined;
+  #hasRun = false;
+  #underWay = 0;
+  /** The link's time for one packet, as last seen. */
+  #packetMs = 0;
+
+  /** Makes one for `session`. */
+  constructor(session: Session, settings: Settings) {
+    this.#session = session;
+    this.#settings = settings;
+    const { signal } = session;
+    signal.addEventListener("abort", () => this.#stop.abort(signal.reason));
+  }
+
+  /** Sends a packet until it is taken. Rejects with the `Failure` that ends it. */
+  async deliver(call: PacketCall, body: Uint8Array): Promise<Envelope> {
+    try {
+      const reply = await this.#persist(call, body);
+      if (reply.status !== "success") return reply;
+      this.#answer = reply;
+      // The answer shows that every packet came, whatever became of its reply.
+      this.#stop.abort();
+      return reply;
+    } catch (error) {
+      if (!this.#answer) throw error;
+      return this.#answer;
+    }
+  }
+
+  async #persist(call: PacketCall, body: Uint8Array): Promise<Envelope> {
+    const { patience } = this.#session;
+    const { signal } = this.#stop;
+    const attempts = patience.attempts();
+    if (call.index === call.count! - 1) this.mayBeWhole = true;
+    while (true) {
+      const outcome = await this.#attempt(call, body, attempts);
+      if (!(outcome instanceof Failure)) {
+        patience.progressed();
+        return outcome;
+      }
+      if (outcome.retry === "no") throw outcome;
+      if (outcome.retry === "maybe" && this.mayBeWhole) {
+        const answer = await this.#awaitHandler(call, outcome, attempts);
+        if (answer) return answer;
+      }
+      if (!await attempts.wait(outcome.retryAfter, signal)) throw outcome;
+    }
+  }
+
+  /**
+   * A packet that stalls is sent again. The earlier copy is kept while it may
+   * only be slow, and the patience doubles, so that any link gets there.
+   */
+  async #attempt(
+    call: PacketCall,
+    body: Uint8Array,
+    attempts: Attempts,
+  ): Promise<Outcome> {
+    const session = this.#session;
+    const stop = this.#stop.signal;
+    let copies: Promise<Outcome>[] = [];
+    let controller = new AbortController();
+    const abort = (): void => controller.abort(stop.reason);
+    const send = (): void => {
+      const { signal } = controller;
+      copies.push(session.call(call, { body, signal }) as Promise<Outcome>);
+    };
+    stop.throwIfAborted();
+    stop.addEventListener("abort", abort);
+    const [startedAt, sharers] = [Date.now(), ++this.#underWay];
+    try {
+      send();
+      for (let ms = this.#settings.stallTimeoutMs;; ms *= 2) {
+        const silence = this.#untilSilent(call, ms, controller.signal);
+        const outcome = await Promise.race([...copies, silence]);
+        if (typeof outcome !== "string") {
+          const isFirstTry = ms === this.#settings.stallTimeoutMs;
+          if (isFirstTry && !(outcome instanceof Failure)) {
+            this.#packetMs = (Date.now() - startedAt) / sharers;
+          }
+          return outcome;
+        }
+        const verdict = this.#judgeSilence(call, outcome, attempts);
+        if (verdict === "give up") throw this.#stalled(call);
+        if (verdict === "replace") {
+          controller.abort();
+          [controller, copies] = [new AbortController(), []];
+        }
+        if (verdict !== "wait") send();
+        // Only a link that may be slow needs more time.
+        if (verdict === "wait" || outcome === "dead") ms /= 2;
+      }
+    } finally {
+      this.#underWay--;
+      stop.removeEventListener("abort", abort);
+      controller.abort();
+    }
+  }
+
+  /** Waits while the server says that the packet moves or the handler runs. */
+  async #untilSilent(
+    call: PacketCall,
+    limitMs: number,
+    signal: AbortSignal,
+  ): Promise<Outcome | Silence> {
+    let waitMs = limitMs + 2 * this.#packetMs * this.#underWay;
+    while (true) {
+      await delay(Math.min(waitMs, LONGEST_DELAY_MS), { signal });
+      const reply = await this.#ask(signal);
+      if (reply instanceof Failure) {
+        if (isFinal(reply)) return reply;
+        return reply.refusal || reply.retry === "no" ? "mute" : "unheard";
+      }
+      if (reply.status === "success") return reply;
+      const quietMs = reply.status === "running" ? 0 : Math.min(
+        ...(reply.arriving ?? []).filter(([index]) => index === call.index)
+          .map(([, ms]) => ms),
+      );
+      if (quietMs === Infinity) return "unseen";
+      if (quietMs >= limitMs) return "dead";
+      this.#session.patience.progressed();
+      waitMs = limitMs - quietMs;
+    }
+  }
+
+  #judgeSilence(
+    call: PacketCall,
+    silence: Silence,
+    attempts: Attempts,
+  ): "wait" | "add" | "replace" | "give up" {
+    if (silence === "mute" && this.mayBeWhole) {
+      // This may be the handler at work. A keyed copy only waits beside it.
+      const isSafe = this.#session.keyed ?? this.#settings.keyed;
+      return isSafe && this.#settings.retries !== 0 ? "add" : "wait";
+    }
+    if (!this.#mayRepeat(call)) {
+      return attempts.isOverdue() ? "give up" : "wait";
+    }
+    if (!attempts.spend()) return "give up";
+    return silence === "dead" || silence === "unheard" ? "replace" : "add";
+  }
+
+  /**
+   * After a lost reply, waits as long as the server says that the handler runs.
+   * Gives nothing if the packet may be sent again.
+   */
+  async #awaitHandler(
+    call: PacketCall,
+    failure: Failure,
+    attempts: Attempts,
+  ): Promise<Envelope | undefined> {
+    const { patience, keyed } = this.#session;
+    const { signal } = this.#stop;
+    for (let ms = FIRST_POLL_MS; keyed !== false; ms *= 1.5) {
+      const reply = await this.#ask(signal);
+      if (!(reply instanceof Failure)) {
+        if (reply.status === "success") return reply;
+        if (reply.status !== "running") break;
+        patience.progressed();
+        attempts = patience.attempts();
+        await delay(Math.min(ms, LONGEST_POLL_MS), { signal });
+        continue;
+      }
+      if (isFinal(reply)) throw reply;
+      if (reply.retry === "no" || this.#mayRepeat(call)) break;
+      if (!await attempts.wait(reply.retryAfter, signal)) break;
+    }
+    if (!this.#mayRepeat(call)) throw this.#unrepeated(failure);
+  }
+
+  async #ask(signal: AbortSignal): Promise<Outcome> {
+    const silenceMs = Math.min(
+      this.#settings.stallTimeoutMs,
+      LONGEST_QUESTION_MS,
+    );
+    const init = { signal, silenceMs };
+    const reply = await this.#session.call({ kind: "status" }, init) as Outcome;
+    if (!(reply instanceof Failure) && reply.status === "running") {
+      this.#hasRun = true;
+    }
+    return reply;
+  }
+
+  #mayRepeat({ index, count, requestId }: PacketCall): boolean {
+    if (index < count! - 1) return true;
+    // Without an id, a server that has lost the transfer would take it as new.
+    if (this.#hasRun && requestId === undefined) return false;
+    return (this.#session.keyed ?? this.#settings.keyed) ||
+      IDEMPOTENT_METHODS.includes(this.#session.link.request.method);
+  }
+
+  #stalled(call: PacketCall): Failure {
+    const error = new SplitError(
+      `Packet ${call.index} to ${this.#session.link.where} has stalled: ` +
+        `stallTimeoutMs is ${this.#settings.stallTimeoutMs}`,
+    );
+    const failure = new Failure(error, "no");
+    return this.#mayRepeat(call) ? failure : this.#unrepeated(failure);
+  }
+
+  #unrepeated(failure: Failure): Failure {
+    failure.error.message += this.#hasRun
+      ? ". The handler was run, but its answer could not be had"
+      : ". The handler may have run, so the call was not repeated; " +
+        "pass keyed: true if the server speaks the keyed extension";
+    return failure;
+  }
+}
+
+/** Whether a reply to a status call is the failure of the handler's run. */
+function isFinal({ refusal, retry }: Failure): boolean {
+  return refusal?.keyed === true && retry === "no" &&
+    refusal.message !== "Response index invalid";
+}

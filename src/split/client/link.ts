@@ -1,0 +1,228 @@
+// Makes one call, and says what came of it. It never repeats one.
+import { describeError, hidePasswords, ignore } from "../../internal/errors.ts";
+import { isGatewayFailure } from "../../internal/retry.ts";
+import { concat } from "../../internal/std.ts";
+import { startWatchdog } from "../../internal/time.ts";
+import { SplitError } from "../error.ts";
+import { type Envelope, parseEnvelope } from "../wire/envelope.ts";
+import { type Call, formatCall, splitQuery } from "../wire/query.ts";
+import { RunReader } from "../wire/run.ts";
+import { explainRefusal, explainStray } from "./explain.ts";
+import type { Settings } from "./options.ts";
+
+/** A call that brought nothing usable. */
+export class Failure {
+  /** What the caller is told, if this is the end. */
+  readonly error: SplitError;
+  /** `"maybe"`: the call might have reached the server, and had its effect. */
+  readonly retry: "yes" | "maybe" | "no";
+  /** The reply's `Retry-After`. */
+  retryAfter?: string | null;
+  /** The error envelope, if the server itself refused. */
+  refusal?: Envelope;
+
+  /** Makes one. */
+  constructor(error: SplitError, retry: Failure["retry"]) {
+    this.error = error;
+    this.retry = retry;
+  }
+}
+
+/** What a call is made with. */
+export interface CallInit {
+  key: string;
+  signal?: AbortSignal;
+  body?: Uint8Array;
+  /** Ends the call when its reply is silent for this long. */
+  silenceMs?: number;
+  /** Takes the packets of a raw reply. */
+  reader?: RunReader;
+}
+
+/** Headers about the request's body or the handler's resource, not the caller. */
+const PACKET_ONLY_HEADERS = /^(content-|if-|range$)/;
+const CHALLENGES = [401, 403, 407];
+const MAX_REDIRECTS = 5;
+
+/** Carries a 401, 403 or 407 from in front of the wrapper to the caller. */
+export class Challenge extends SplitError {
+  /** The reply, unread. */
+  readonly response: Response;
+
+  /** Wraps `response`. */
+  constructor(response: Response) {
+    super(`The server answered ${response.status}`, response);
+    this.response = response;
+  }
+}
+
+/** The way to the server. */
+export class Link {
+  /** The caller's request, without its body. */
+  readonly request: Request;
+  /** The headers of each packet. */
+  readonly headers: Headers;
+  /** The URL, without the protocol's parameters. */
+  url: string;
+  #init: RequestInit;
+  #fetch: Settings["fetch"];
+  #callerHeaders: [string, string][];
+  #pool: Deno.HttpClient | undefined;
+
+  /** Throws if the URL already uses one of the protocol's parameters. */
+  constructor(request: Request, init: RequestInit, fetch: Settings["fetch"]) {
+    this.url = request.url.split("#")[0];
+    const [taken] = splitQuery(this.url).parameters.keys();
+    if (taken) {
+      throw new TypeError(
+        `The URL's parameter "${taken}" belongs to the split protocol`,
+      );
+    }
+    this.request = request;
+    this.headers = new Headers(request.headers);
+    this.#callerHeaders = [...request.headers]
+      .filter(([name]) => !PACKET_ONLY_HEADERS.test(name));
+    this.#init = { credentials: request.credentials, ...init };
+    this.#fetch = fetch;
+  }
+
+  /** The URL as errors show it. */
+  get where(): string {
+    return hidePasswords(this.url.split("?")[0]);
+  }
+
+  /** Makes a call. A whole raw reply gives `"raw"`. Never rejects. */
+  async call(call: Call, init: CallInit): Promise<Envelope | "raw" | Failure> {
+    const { key, signal, silenceMs, reader = new RunReader(ignore) } = init;
+    const controller = new AbortController();
+    const abort = (): void => controller.abort(signal?.reason);
+    if (signal?.aborted) abort();
+    signal?.addEventListener("abort", abort);
+    const pool = this.#pool;
+    const watchdog = silenceMs === undefined
+      ? undefined
+      : startWatchdog(silenceMs, () => {
+        controller.abort(new Error(`nothing came for ${silenceMs} ms`));
+        if (pool === this.#pool && call.kind !== "release") this.#leavePool();
+      });
+    try {
+      const response = await this.#follow(call, init, controller.signal);
+      const body = response.body?.getReader();
+      while (
+        body && !(isForeign(reader) && !CHALLENGES.includes(response.status))
+      ) {
+        watchdog?.feed();
+        const { value } = await body.read();
+        if (!value) break;
+        reader.push(value);
+      }
+      body?.cancel().catch(ignore);
+      if (reader.isWhole) return "raw";
+      if (reader.head) throw new Error("the reply was cut short");
+      return this.#judge(call, init, response, concat(reader.chunks));
+    } catch (cause) {
+      return this.#unreachable(cause, key);
+    } finally {
+      watchdog?.stop();
+      signal?.removeEventListener("abort", abort);
+    }
+  }
+
+  /** Frees the connections that are ours. Later calls use the shared ones. */
+  close(): void {
+    this.#pool?.close();
+    this.#pool = undefined;
+  }
+
+  /** Over HTTP/2, Deno would send every repeat down the same dead connection. */
+  #leavePool(): void {
+    if ("client" in this.#init) return;
+    this.close();
+    this.#pool = globalThis.Deno?.createHttpClient?.({});
+  }
+
+  /** Follows only the redirects that keep a packet's method, body and origin. */
+  async #follow(
+    call: Call,
+    { key, body }: CallInit,
+    signal: AbortSignal,
+  ): Promise<Response> {
+    const fetch = this.#fetch;
+    const method = body ? this.request.method : "GET";
+    for (let hops = 0;; hops++) {
+      const response = await fetch(formatCall(this.url, call, key), {
+        ...this.#init,
+        ...this.#pool && { client: this.#pool },
+        method,
+        headers: body ? this.headers : this.#callerHeaders,
+        body: method === "GET" ? undefined : body as BodyInit,
+        redirect: "manual",
+        signal,
+      });
+      const location = response.headers.get("location");
+      if (!location || ![307, 308].includes(response.status)) return response;
+      const target = new URL(location, this.url);
+      if (
+        this.request.redirect !== "follow" || hops === MAX_REDIRECTS ||
+        target.origin !== new URL(this.url).origin
+      ) return response;
+      await response.body?.cancel();
+      this.url = splitQuery(target.href.split("#")[0]).url;
+    }
+  }
+
+  #judge(
+    call: Call,
+    { key, body }: CallInit,
+    response: Response,
+    content: Uint8Array<ArrayBuffer>,
+  ): Envelope | Failure {
+    const { status, headers } = response;
+    if (CHALLENGES.includes(status)) {
+      const challenge = new Challenge(new Response(content, response));
+      return new Failure(challenge, "no");
+    }
+    const envelope = parseEnvelope(content);
+    if (envelope && envelope.status !== "error") return envelope;
+    const { where } = this;
+    const message = envelope
+      ? explainRefusal(status, envelope.message!)
+      : explainStray({
+        where,
+        call,
+        sentBytes: body?.length ?? 0,
+        response,
+        content,
+      });
+    const refused = status === 408 || status === 429 ||
+      (status === 503 && envelope);
+    const failure = new Failure(
+      new SplitError(hideSecrets(message, key), { status }),
+      refused ? "yes" : isGatewayFailure(status) ? "maybe" : "no",
+    );
+    failure.retryAfter = headers.get("retry-after");
+    failure.refusal = envelope;
+    return failure;
+  }
+
+  #unreachable(cause: unknown, key: string): Failure {
+    const problem = hideSecrets(describeError(cause), key);
+    const unsent = /connection refused|ECONNREFUSED/i.test(problem);
+    // A cause is printed with its error, and may quote the whole URL.
+    const options = new URL(this.url).password ? {} : { cause };
+    return new Failure(
+      new SplitError(`Cannot reach ${this.where}: ${problem}`, options),
+      unsent ? "yes" : "maybe",
+    );
+  }
+}
+
+function hideSecrets(text: string, key: string): string {
+  return hidePasswords(text).replaceAll(key, "…");
+}
+
+/** Whether enough has come to see that the reply, however long, is not ours. */
+function isForeign({ head, chunks }: RunReader): boolean {
+  if (head || chunks.length < 16) return false;
+  return /^[^\s{\xef]/.test(String.fromCharCode(chunks[0][0]));
+}

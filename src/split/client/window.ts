@@ -1,0 +1,39 @@
+const FIRST_SIZE = 4;
+const MOST_CALLS = 32;
+const MOST_BYTES = 32_000_000;
+/** Calls that take longer than this gain nothing from hiding a round trip. */
+const SLOW_MS = 2000;
+
+/**
+ * How many calls to keep under way. While more calls do not make each one
+ * slower, the link has room, and the window doubles with each round trip.
+ */
+export class Window {
+  #size: number;
+  #isFixed: boolean;
+  #quickestMs = Infinity;
+  #callBytes = 0;
+
+  /** A given `concurrency` never changes. */
+  constructor(concurrency: number | undefined) {
+    this.#size = concurrency ?? FIRST_SIZE;
+    this.#isFixed = concurrency !== undefined;
+  }
+
+  /** The calls to keep under way now. */
+  get size(): number {
+    return this.#size;
+  }
+
+  /** Learns from a call that was allowed `callBytes`, and took `ms` with its repeats. */
+  note(callBytes: number, ms: number): void {
+    if (this.#isFixed) return;
+    if (callBytes !== this.#callBytes) this.#quickestMs = Infinity;
+    this.#callBytes = callBytes;
+    this.#quickestMs = Math.min(this.#quickestMs, ms);
+    const most = Math.min(MOST_CALLS, Math.floor(MOST_BYTES / callBytes));
+    if (ms > SLOW_MS && ms > 2 * this.#quickestMs) {
+      this.#size = Math.max(this.#size - 1, 2);
+    } else if (ms < 1.5 * this.#quickestMs && this.#size < most) this.#size++;
+  }
+}
