@@ -1,8 +1,16 @@
 import { assert, assertEquals } from "@std/assert";
 import fc from "fast-check";
 import { MemoryStore, splitFetch, withSplitRequests } from "../../mod.ts";
-import { assertBytes, cut, join, utf8 } from "../support/bytes.js";
-import { KEY } from "../support/split.js";
+import {
+  assertBytes,
+  cut,
+  join,
+  randomBytes,
+  seeded,
+  utf8,
+} from "../support/bytes.js";
+import { sleep } from "../support/harness.js";
+import { KEY, proxyReply, releasedFetch, silence } from "../support/split.js";
 
 const anyText = fc.string({
   unit: fc.oneof(
@@ -130,4 +138,61 @@ Deno.test("splitFetch: lost requests, lost replies and late duplicates", async (
       assertEquals(server.runs, 1);
     }),
   );
+});
+
+Deno.test("splitFetch: stalls, outages, caps and released servers", async () => {
+  const fate = fc.constantFrom(
+    ...["fine", "fine", "fine", "unsent", "unheard"],
+    ...["silent", "silentReply", "slow", "outage", "timedOut"],
+  );
+  const cases = fc.sample(
+    fc.record({
+      seed: fc.nat(),
+      size: fc.integer({ min: 0, max: 300_000 }),
+      cap: fc.constantFrom(Infinity, 100_000, 20_000),
+      replyCap: fc.constantFrom(Infinity, 100_000),
+      releasedShare: fc.constantFrom(0, 0, 0.5, 1),
+      fates: fc.array(fate, { maxLength: 10 }),
+    }),
+    { seed: 4, numRuns: 120 },
+  );
+  await Promise.all(cases.map(async (schedule) => {
+    const { seed, size, cap, replyCap, releasedShare, fates } = schedule;
+    const server = echoServer(undefined, 2);
+    const random = seeded(seed);
+    const body = randomBytes(size, seed);
+    let [faults, downUntil] = [0, 0];
+    async function deliver(url, init) {
+      if (init.body?.length > cap) return proxyReply(413);
+      const isReleased = random() / 2 ** 32 < releasedShare;
+      const send = isReleased ? releasedFetch(server.fetch) : server.fetch;
+      const reply = await send(url, { ...init, signal: null });
+      const bytes = await reply.bytes();
+      return bytes.length > replyCap
+        ? proxyReply(502)
+        : new Response(bytes, reply);
+    }
+    const response = await splitFetch("http://127.0.0.1/", {
+      method: "POST",
+      body,
+      keyed: true,
+      stallTimeoutMs: 100,
+      retries: 20,
+      async fetch(url, init) {
+        const fate = (faults < 3 && fates.shift()) || "fine";
+        if (fate !== "fine") faults++;
+        if (fate === "outage") downUntil = Date.now() + 200;
+        if (Date.now() < downUntil) return proxyReply(502);
+        if (fate === "slow") await sleep(250);
+        if (fate === "silent") return silence(init);
+        if (fate === "unsent") throw new TypeError("lost");
+        const reply = await deliver(url, init);
+        if (fate === "unheard") throw new TypeError("lost");
+        if (fate === "timedOut") return proxyReply(524);
+        return fate === "silentReply" ? silence(init) : reply;
+      },
+    });
+    assertBytes(await response.bytes(), body);
+    assertEquals(server.runs, 1, JSON.stringify(schedule));
+  }));
 });

@@ -46,3 +46,21 @@ export function splitServer(handler = echo, options = {}) {
 /** Hides `splitKey` from the server, which then speaks the plain protocol. */
 export const plainFetch = (url, init) =>
   fetch(url.replace(/&splitKey=[^&]*/, ""), init);
+
+/** A proxy's reply, made without a socket. */
+export const proxyReply = (status, body = "<html>proxy</html>") =>
+  Promise.resolve(new Response(body, { status }));
+
+/** A call that never gets a reply, and ends only when it is aborted. */
+export const silence = ({ signal }) =>
+  new Promise((_, reject) => {
+    if (signal.aborted) reject(signal.reason);
+    signal.addEventListener("abort", () => reject(signal.reason));
+  });
+
+/** Makes a server look like the first release, which takes no runs or questions. */
+export const releasedFetch = (inner) => async (url, init) => {
+  const reply = await inner(url.replace(/&split(Run|Ask)=\w+/, ""), init);
+  const { limits: _, offers: __, ...envelope } = await reply.json();
+  return Response.json(envelope, reply);
+};
