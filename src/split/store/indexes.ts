@@ -31,35 +31,43 @@ export class IdTable<T> {
   }
 }
 
+/** What a late call for an ended transfer is told. */
+export type Marker = "unknownRequest" | "interrupted";
+
 /** Remembers ended keyed transfers, so that a late repeat starts nothing. */
 export class Markers {
-  #expiries = new Map<string, number>();
+  #entries = new Map<string, { marker: Marker; expiry: number }>();
   #timer: Timer | undefined;
 
   /** Marks the caller's key as used, for one idle timeout. */
-  add(caller: SplitCaller): void {
+  add(caller: SplitCaller, marker: Marker): void {
     const { idleTimeoutMs } = caller.limits;
-    this.#expiries.set(markerName(caller), Date.now() + idleTimeoutMs);
-    if (this.#expiries.size > MAX_MARKERS) this.#sweep(MAX_MARKERS * 0.99);
+    const name = markerName(caller);
+    // A sweep stops at the first live entry, so the newest must come last.
+    this.#entries.delete(name);
+    this.#entries.set(name, { marker, expiry: Date.now() + idleTimeoutMs });
+    if (this.#entries.size > MAX_MARKERS) this.sweep(MAX_MARKERS * 0.99);
     this.#timer ??= this.#sweepIn(idleTimeoutMs);
   }
 
-  /** Whether the caller's key is marked. */
-  has(caller: SplitCaller): boolean {
-    return (this.#expiries.get(markerName(caller)) ?? 0) > Date.now();
+  /** The marker of the caller's key, if it has one. */
+  get(caller: SplitCaller): Marker | undefined {
+    const entry = this.#entries.get(markerName(caller));
+    return entry && entry.expiry > Date.now() ? entry.marker : undefined;
   }
 
-  #sweep(keepAtMost: number): void {
-    for (const [name, expiry] of this.#expiries) {
-      if (expiry > Date.now() && this.#expiries.size <= keepAtMost) break;
-      this.#expiries.delete(name);
+  /** Forgets the markers that have expired, and the oldest of too many. */
+  sweep(keepAtMost = MAX_MARKERS): void {
+    for (const [name, { expiry }] of this.#entries) {
+      if (expiry > Date.now() && this.#entries.size <= keepAtMost) break;
+      this.#entries.delete(name);
     }
   }
 
   #sweepIn(ms: number): Timer {
     return setBackgroundTimeout(() => {
-      this.#sweep(MAX_MARKERS);
-      this.#timer = this.#expiries.size > 0 ? this.#sweepIn(ms) : undefined;
+      this.sweep();
+      this.#timer = this.#entries.size > 0 ? this.#sweepIn(ms) : undefined;
     }, ms);
   }
 }

@@ -1,6 +1,6 @@
 // deno-lint-ignore-file require-await -- steps are atomic because none awaits
 import { setBackgroundTimeout, type Timer } from "../../internal/time.ts";
-import { IdTable, Ledger, Markers } from "./indexes.ts";
+import { IdTable, Ledger, type Marker, Markers } from "./indexes.ts";
 import type {
   SplitAdmission,
   SplitCaller,
@@ -13,6 +13,7 @@ import type {
   SplitStore,
   SplitUsage,
 } from "./contract.ts";
+import { Pulse } from "./pulse.ts";
 import {
   costOf,
   LINGER_MS,
@@ -20,35 +21,10 @@ import {
   scopeOf,
   transferCost,
 } from "./rules.ts";
+import { sizeWith, type Transfer, type Upload } from "./transfer.ts";
 
-interface Transfer {
-  name: string;
-  caller: SplitCaller;
-  scope: string;
-  state: "receiving" | "running" | "answered" | "ended";
-  /** Bytes counted against the limits. */
-  held: number;
-  deadline: number;
-  endOfLife: number;
-  timer?: Timer;
-  requestId?: number;
-  head: string;
-  count: number;
-  packets: Map<number, Uint8Array>;
-  requestBytes: number;
-  uploads: Set<Upload>;
-  responseId?: number;
-  summary: string;
-  answer: Uint8Array[];
-  seen: Set<number>;
-  keepsAnswer?: boolean;
-}
-
-interface Upload {
-  transfer: Transfer;
-  index: number;
-  bytes: number;
-}
+/** The least time between two searches for what has expired. */
+const SWEEP_MS = 250;
 
 /**
  * Keeps transfers in this process's memory. It is the default store: make one
@@ -75,6 +51,7 @@ export class MemoryStore implements SplitStore {
   #uploads = new Map<string, Upload>();
   #markers = new Markers();
   #ledger = new Ledger<Transfer>((transfer) => this.#end(transfer));
+  #sweptAt = 0;
 
   /** See {@linkcode SplitStore.admit}. */
   async admit(
@@ -85,7 +62,7 @@ export class MemoryStore implements SplitStore {
     const { index, requestId, count, head } = packet;
     let transfer = this.#find(caller, this.#requests, requestId);
     if (requestId !== undefined && transfer?.requestId !== requestId) {
-      return "unknownRequest";
+      return this.#markers.get(caller) ?? "unknownRequest";
     }
     if (transfer) {
       if (count !== undefined && count !== transfer.count) {
@@ -96,13 +73,14 @@ export class MemoryStore implements SplitStore {
       const refusal = this.#ledger.claim(caller, PACKET_COST);
       if (refusal) return refusal;
     } else {
-      if (this.#markers.has(caller)) return "unknownRequest";
+      const marker = this.#markers.get(caller);
+      if (marker) return marker;
       const held = transferCost(caller, head);
       const refusal = this.#ledger.claim(caller, held + PACKET_COST, 1);
       if (refusal) return refusal;
       transfer = this.#open({ name, caller, head, count: count!, held });
     }
-    const upload = { transfer, index, bytes: 0 };
+    const upload = { transfer, index, bytes: 0, pulse: new Pulse().keep() };
     this.#uploads.set(name, upload);
     transfer.uploads.add(upload);
     this.#touch(transfer);
@@ -115,6 +93,7 @@ export class MemoryStore implements SplitStore {
     name: string,
     bytes: number,
   ): Promise<"reserved" | SplitRefusal> {
+    this.#sweep();
     const upload = this.#uploads.get(name);
     if (!upload || !this.#live(upload.transfer)) return "unknownRequest";
     const { transfer } = upload;
@@ -150,6 +129,7 @@ export class MemoryStore implements SplitStore {
       return transfer.requestId!;
     }
     transfer.state = "running";
+    transfer.pulse = new Pulse();
     this.#requests.delete(transfer.requestId, transfer);
     this.#touch(transfer, Infinity);
     const { head, count, requestBytes } = transfer;
@@ -158,11 +138,7 @@ export class MemoryStore implements SplitStore {
 
   /** See {@linkcode SplitStore.abandon}. */
   async abandon(_caller: SplitCaller, name: string): Promise<void> {
-    const transfer = this.#closeUpload(name)?.transfer;
-    if (transfer?.state !== "receiving") return;
-    if (transfer.packets.size + transfer.uploads.size === 0) {
-      this.#end(transfer);
-    }
+    this.#abandon(name);
   }
 
   /** See {@linkcode SplitStore.take}. */
@@ -186,6 +162,7 @@ export class MemoryStore implements SplitStore {
     name: string,
     packets: Uint8Array[],
   ): Promise<"appended" | SplitRefusal> {
+    this.#sweep();
     const transfer = this.#running(name);
     if (!transfer) return "unknownRequest";
     const cost = costOf(packets);
@@ -226,7 +203,9 @@ export class MemoryStore implements SplitStore {
     const transfer = this.#find(caller, this.#responses, responseId);
     if (responseId === undefined) {
       if (transfer?.state === "running") return "running";
-      if (transfer?.state !== "answered") return "unknownRequest";
+      if (transfer?.state !== "answered") {
+        return this.#markers.get(caller) ?? "unknownRequest";
+      }
     } else if (transfer?.responseId !== responseId) return "unknownResponse";
     const { answer, seen, summary } = transfer;
     const packet = answer[index];
@@ -247,11 +226,12 @@ export class MemoryStore implements SplitStore {
   /** See {@linkcode SplitStore.release}. */
   async release(caller: SplitCaller): Promise<void> {
     const transfer = this.#byKey.get(scopeOf(caller));
-    if (transfer) this.#end(transfer, true);
+    if (transfer) this.#end(transfer, "unknownRequest");
   }
 
   /** See {@linkcode SplitStore.usage}. */
   async usage(): Promise<SplitUsage> {
+    this.#sweep();
     const { transfers, bytes } = this.#ledger.total;
     return { transfers, bytes };
   }
@@ -259,7 +239,8 @@ export class MemoryStore implements SplitStore {
   /** See {@linkcode SplitStore.inspect}. */
   async inspect(caller: SplitCaller): Promise<SplitHolding | SplitRefusal> {
     const state = this.#find(caller, this.#requests, undefined)?.state;
-    return !state || state === "ended" ? "unknownRequest" : { state };
+    if (state && state !== "ended") return { state };
+    return this.#markers.get(caller) ?? "unknownRequest";
   }
 
   #open(
@@ -290,6 +271,7 @@ export class MemoryStore implements SplitStore {
     ids: IdTable<Transfer>,
     id: number | undefined,
   ): Transfer | undefined {
+    this.#sweep();
     const scope = scopeOf(caller);
     const found = caller.key === undefined
       ? ids.get(id)
@@ -297,15 +279,42 @@ export class MemoryStore implements SplitStore {
     return found?.scope === scope && this.#live(found) ? found : undefined;
   }
 
+  /** Only the run knows its transfer's name, so asking is a sign of life. */
   #running(name: string): Transfer | undefined {
     const found = this.#byName.get(name);
+    found?.pulse?.beat();
     return found?.state === "running" && this.#live(found) ? found : undefined;
+  }
+
+  /** Ends what no timer will: on workerd, timers die with their request. */
+  #sweep(): void {
+    const now = Date.now();
+    if (Math.abs(now - this.#sweptAt) < SWEEP_MS) return;
+    this.#sweptAt = now;
+    for (const [name, { pulse, transfer }] of this.#uploads) {
+      const { idleTimeoutMs } = transfer.caller.limits;
+      if (pulse.hasStopped(idleTimeoutMs)) this.#abandon(name);
+    }
+    for (const transfer of this.#byName.values()) {
+      if (!this.#live(transfer) || transfer.state !== "running") continue;
+      if (transfer.pulse!.hasStopped()) this.#end(transfer, "interrupted");
+    }
+    this.#markers.sweep();
+  }
+
+  #abandon(name: string): void {
+    const transfer = this.#closeUpload(name)?.transfer;
+    if (transfer?.state !== "receiving") return;
+    if (transfer.packets.size + transfer.uploads.size === 0) {
+      this.#end(transfer);
+    }
   }
 
   #closeUpload(name: string): Upload | undefined {
     const upload = this.#uploads.get(name);
     if (!upload) return;
     this.#uploads.delete(name);
+    upload.pulse.stop();
     upload.transfer.uploads.delete(upload);
     this.#ledger.adjust(upload.transfer.caller, -upload.bytes - PACKET_COST);
     return upload;
@@ -346,10 +355,11 @@ export class MemoryStore implements SplitStore {
     }, transfer.deadline - Date.now());
   }
 
-  #end(transfer: Transfer, mark = transfer.state !== "receiving"): void {
+  #end(transfer: Transfer, marker?: Marker): void {
     if (transfer.state === "ended") return;
     const { caller } = transfer;
-    if (mark && caller.key !== undefined) this.#markers.add(caller);
+    if (transfer.state !== "receiving") marker ??= "unknownRequest";
+    if (marker && caller.key !== undefined) this.#markers.add(caller, marker);
     transfer.state = "ended";
     transfer.packets.clear();
     transfer.answer = [];
@@ -361,20 +371,4 @@ export class MemoryStore implements SplitStore {
     this.#ledger.setSpare(caller, transfer, false);
     this.#ledger.adjust(caller, -transfer.held, -1);
   }
-}
-
-/** The request's size with `extra` more bytes. Copies of a packet count once. */
-function sizeWith(growing: Upload, extra: number): number {
-  const { uploads, packets, requestBytes } = growing.transfer;
-  const largest = new Map<number, number>();
-  let size = requestBytes;
-  for (const upload of uploads) {
-    const { index } = upload;
-    const bytes = upload.bytes + (upload === growing ? extra : 0);
-    const counted = largest.get(index) ?? packets.get(index)?.length ?? 0;
-    if (bytes <= counted) continue;
-    size += bytes - counted;
-    largest.set(index, bytes);
-  }
-  return size;
 }

@@ -10,6 +10,9 @@ export const PACKET_COST = 256;
 /** How long a keyed answer stays for repeats once all of it has been read. */
 export const LINGER_MS = 30_000;
 
+/** How often a run of the handler says that it is alive. */
+export const HEARTBEAT_MS = 500;
+
 /** Most markers of ended keyed transfers. The oldest go first. */
 export const MAX_MARKERS = 100_000;
 
