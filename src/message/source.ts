@@ -1,7 +1,12 @@
 // Reads what `Message.from` is given into memory.
 import { asBytes } from "../internal/bytes.ts";
 import { show } from "../internal/check_option.ts";
-import { codingOf } from "../internal/http.ts";
+import {
+  dropEncodedFields,
+  judgeCoding,
+  type Label,
+  labelOf,
+} from "../internal/judge_coding.ts";
 import { ignore } from "../internal/errors.ts";
 import { GrowingBuffer } from "../internal/growing_buffer.ts";
 import type { MultipartPartInit } from "../multipart/encode_part.ts";
@@ -41,11 +46,10 @@ export async function readSource(
     throw new TypeError("Cannot read the message: its body was read already");
   }
   const headers = new Headers(source.headers);
+  const label = source instanceof Response ? labelOf(source) : undefined;
   const body = await readBody(source.body, headers, maxTotalSize);
   headers.delete("transfer-encoding");
-  if (source instanceof Response && wasDecoded(source, body)) {
-    headers.delete("content-encoding");
-  }
+  if (await wasDecoded(label, body)) dropEncodedFields(headers);
   return { start: startLineOf(source), headers, body };
 }
 
@@ -87,15 +91,12 @@ async function readBody(
 }
 
 /** `fetch` decodes most bodies, and keeps the headers that say otherwise. */
-function wasDecoded(
-  { url, status, headers }: Response,
-  body: Uint8Array,
-): boolean {
-  if (url === "" || status === 206 || body.length === 0) return false;
-  const coding = codingOf(headers);
-  const declared = headers.get("content-length");
-  if (coding === "gzip" && (body[0] !== 0x1f || body[1] !== 0x8b)) return true;
-  return declared === null ? coding === "br" : Number(declared) !== body.length;
+async function wasDecoded(
+  label: Label | undefined,
+  bytes: Uint8Array,
+): Promise<boolean> {
+  if (!label || label.origin === "made" || bytes.length === 0) return false;
+  return await judgeCoding(label, { bytes, whole: true }) === "decoded";
 }
 
 function startLineOf(source: MessageSource): StartLine | undefined {

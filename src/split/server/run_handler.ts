@@ -4,11 +4,12 @@ import { show } from "../../internal/check_option.ts";
 import { isByteStream } from "../../internal/bytes.ts";
 import { ignore } from "../../internal/errors.ts";
 import { AnswerCutter } from "./answer_cutter.ts";
-import { decodeAnswer } from "../wire/content_coding.ts";
+import { decodeAnswer, readBytes } from "../wire/content_coding.ts";
 import { SplitError } from "../error.ts";
 import { refuse, tooLarge } from "./refusals.ts";
 import type { Context } from "./options.ts";
 import type { SplitWholeRequest } from "../store/contract.ts";
+import { HEARTBEAT_MS } from "../store/rules.ts";
 
 /** How a run ended. It is stored as JSON, so it is part of a store's format. */
 export type Summary =
@@ -24,7 +25,6 @@ interface Head {
 
 /** These describe the first packet's body, not the request's. */
 const PACKET_HEADERS = /^(content-(length|encoding)|transfer-encoding|expect)$/;
-const HEARTBEAT_MS = 500;
 const BATCH_BYTES = 512 * 1024;
 const BATCH_PACKETS = 256;
 
@@ -164,19 +164,11 @@ async function callHandler(request: Request, { handle }: Context): Promise<{
       `The handler must return a final Response: got ${show(response)}`,
     );
   }
-  const { headers, body } = await decodeAnswer(response);
+  const { headers, body } = await decodeAnswer(response, request.signal);
   // A byte stream takes each chunk away from its source.
   const ownsChunks = body !== null && isByteStream(body);
   const reader = body?.getReader();
   return { httpStatus: response.status, headers, reader, ownsChunks };
-}
-
-async function readBytes(
-  reader: ReadableStreamDefaultReader<Uint8Array>,
-): Promise<Uint8Array | undefined> {
-  const { done, value } = await reader.read();
-  if (done || value instanceof Uint8Array) return value;
-  throw new TypeError("The handler's body must be a stream of Uint8Array");
 }
 
 async function storeAnswer(

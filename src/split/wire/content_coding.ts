@@ -1,20 +1,28 @@
 // Undoing Content-Encoding. Packets are cut and counted as decoded bytes.
+import { decompress, formatOf } from "../../internal/decompress.ts";
+import { ignore } from "../../internal/errors.ts";
+import { GrowingBuffer } from "../../internal/growing_buffer.ts";
 import { codingOf } from "../../internal/http.ts";
-import { concat } from "../../internal/std.ts";
+import {
+  dropEncodedFields,
+  formatOfBody,
+  judgeCoding,
+  type Label,
+  labelOf,
+  type Sample,
+  type Verdict,
+} from "../../internal/judge_coding.ts";
 
-const FORMATS = new Map([
-  ["gzip", "gzip"],
-  ["x-gzip", "gzip"],
-  ["deflate", "deflate"],
-  ["br", "brotli"],
-]);
+type Reader = ReadableStreamDefaultReader<Uint8Array>;
 
-/** One chunk can inflate a thousandfold at once, so only this much goes in. */
-const SLICE_SIZE = 2048;
+const SHORT_SAMPLE = 65_536;
+
+/** Any bytes can pass for one block of Brotli, which has 16 MiB at most. */
+const LONG_SAMPLE = 17 * 2 ** 20;
 
 /** Whether `coding` is gzip, the one coding that a packet may have. */
 export function isGzip(coding: string): boolean {
-  return FORMATS.get(coding) === "gzip";
+  return formatOf(coding) === "gzip";
 }
 
 /** Decodes `body`, or gives nothing if `coding` is unknown. */
@@ -22,58 +30,107 @@ export function decode(
   body: ReadableStream<Uint8Array>,
   coding: string,
 ): ReadableStream<Uint8Array> | undefined {
-  const format = FORMATS.get(coding) as CompressionFormat | undefined;
-  if (!format) return undefined;
-  const slicer = new TransformStream<Uint8Array, BufferSource>({
-    transform(chunk, controller) {
-      for (let at = 0; at < chunk.length; at += SLICE_SIZE) {
-        controller.enqueue(chunk.slice(at, at + SLICE_SIZE));
-      }
-    },
-  });
-  return body.pipeThrough(slicer).pipeThrough(new DecompressionStream(format));
+  const format = formatOf(coding);
+  return format && decompress(body, format);
 }
 
 /** A handler's answer as `fetch` would read it, with headers that fit. */
 export async function decodeAnswer(
   response: Response,
+  signal: AbortSignal,
 ): Promise<{ headers: Headers; body: ReadableStream<Uint8Array> | null }> {
-  const coding = codingOf(response.headers);
-  // A range of an encoded body cannot be decoded alone.
-  if (!response.body || !FORMATS.has(coding!) || response.status === 206) {
-    return response;
+  const label = labelOf(response);
+  if (!label) return response;
+  const reader = response.body!.getReader();
+  const cancel = (): void => void reader.cancel().catch(ignore);
+  if (signal.aborted) cancel();
+  signal.addEventListener("abort", cancel);
+  try {
+    const { sample, verdict } = await examine(reader, label);
+    if (verdict === "either" && label.length === undefined) {
+      throw undecided(label);
+    }
+    const encoded = verdict !== "decoded";
+    // Where the sample was too short to show the length, the end must confirm it.
+    const guessed = !sample.whole && label.length !== undefined &&
+      (label.origin === "fetched" ||
+        (label.origin === "copied" && label.byteStream));
+    const body = rejoin(sample.bytes, reader, (length) => {
+      if (guessed && encoded !== (length === label.length)) {
+        throw undecided(label);
+      }
+    });
+    const format = formatOfBody(codingOf(response.headers)!, sample.bytes);
+    if (encoded && !format) return { headers: response.headers, body };
+    const headers = new Headers(response.headers);
+    dropEncodedFields(headers);
+    headers.delete("content-length");
+    return { headers, body: encoded ? decompress(body, format!) : body };
+  } catch (error) {
+    cancel();
+    throw error;
   }
-  const headers = new Headers(response.headers);
-  headers.delete("content-encoding");
-  headers.delete("content-length");
-  // `fetch` decodes gzip and Brotli but keeps the header, and handlers pass
-  // such answers on. Gzip can be told by its first bytes; Brotli cannot.
-  const [start, body] = await peek(response.body, 2);
-  const encoded = coding === "br"
-    ? response.url === ""
-    : !isGzip(coding!) || (start[0] === 0x1f && start[1] === 0x8b);
-  return { headers, body: encoded ? decode(body, coding!)! : body };
 }
 
-async function peek(
-  stream: ReadableStream<Uint8Array>,
-  length: number,
-): Promise<[Uint8Array, ReadableStream<Uint8Array>]> {
-  const reader = stream.getReader();
-  let start = new Uint8Array();
-  while (start.length < length) {
-    const { value } = await reader.read();
-    if (!value) break;
-    start = concat([start, value]);
+/** Reads as much of a body as it takes to judge it. */
+async function examine(
+  reader: Reader,
+  label: Label,
+): Promise<{ sample: Sample; verdict: Verdict }> {
+  async function extend(start: Uint8Array, size: number): Promise<Sample> {
+    const buffer = new GrowingBuffer(0);
+    buffer.push(start);
+    while (buffer.length < size) {
+      const chunk = await readBytes(reader);
+      if (!chunk) return { bytes: buffer.take(), whole: true };
+      buffer.push(chunk);
+    }
+    return { bytes: buffer.take(), whole: false };
   }
-  const whole = new ReadableStream<Uint8Array>({
-    start: (controller) => controller.enqueue(start),
+  let sample = await extend(new Uint8Array(), SHORT_SAMPLE);
+  const verdict = await judgeCoding(label, sample);
+  // "Decoded" may rest on the type alone, which a length overrules.
+  const settled = verdict === "decoded" &&
+    !(sample.bytes.length <= label.length!);
+  if (settled || sample.whole || label.origin === "made") {
+    return { sample, verdict };
+  }
+  sample = await extend(sample.bytes, LONG_SAMPLE);
+  return { sample, verdict: await judgeCoding(label, sample) };
+}
+
+function undecided({ coding }: Label): TypeError {
+  return new TypeError(
+    `Cannot tell whether fetch has undone the answer's Content-Encoding ${coding}. ` +
+      "If it has, remove that header; if not, return a copy without Date",
+  );
+}
+
+/** The next chunk of a handler's body, or nothing at its end. */
+export async function readBytes(
+  reader: Reader,
+): Promise<Uint8Array | undefined> {
+  const { done, value } = await reader.read();
+  if (done || value instanceof Uint8Array) return value;
+  throw new TypeError("The handler's body must be a stream of Uint8Array");
+}
+
+function rejoin(
+  start: Uint8Array,
+  reader: Reader,
+  checkLength: (length: number) => void,
+): ReadableStream<Uint8Array> {
+  let length = 0;
+  return new ReadableStream<Uint8Array>({
     async pull(controller) {
-      const { value } = await reader.read();
-      if (value) controller.enqueue(value);
-      else controller.close();
+      const chunk = length < start.length
+        ? start.subarray(length, length + SHORT_SAMPLE)
+        : await readBytes(reader);
+      length += chunk?.length ?? 0;
+      if (chunk) return controller.enqueue(chunk);
+      checkLength(length);
+      controller.close();
     },
     cancel: (reason) => reader.cancel(reason),
-  });
-  return [start, whole];
+  }, { highWaterMark: 0 });
 }
