@@ -52,7 +52,7 @@ const CONVINCING_GROWTH = 65_536;
 /** Gives nothing if there is no coding to judge. The body must not be locked. */
 export function labelOf(response: Response): Label | undefined {
   const { headers, body, status, url } = response;
-  const coding = codingOf(headers)?.split(",").at(-1)!.trim();
+  const coding = codingOf(headers)?.split(",").at(-1)?.trim();
   // A range of an encoded body cannot be decoded alone.
   if (!coding || !body || status === 206) return;
   if (!formatOf(coding) && !SIGNATURES.has(coding)) return;

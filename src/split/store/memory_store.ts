@@ -1,5 +1,5 @@
 // deno-lint-ignore-file require-await -- steps are atomic because none awaits
-import { setBackgroundTimeout, type Timer } from "../../internal/time.ts";
+import { setBackgroundTimeout } from "../../internal/time.ts";
 import { IdTable, Ledger, type Marker, Markers } from "./indexes.ts";
 import type {
   SplitAdmission,
