@@ -16,7 +16,8 @@ import {
 } from "./arguments.ts";
 import { ProgressBar } from "./progress.ts";
 import { safeName } from "./safe_name.ts";
-import { interruption, print, printable } from "./terminal.ts";
+import { printable } from "../internal/printable.ts";
+import { interruption, print } from "./terminal.ts";
 
 const PROBE_TIMEOUT_MS = 10_000;
 

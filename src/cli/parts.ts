@@ -5,7 +5,8 @@ import { type Arguments, type Command, UsageError } from "./arguments.ts";
 import { extract } from "./parts/extract.ts";
 import type { Outline } from "./parts/outline.ts";
 import { readSaved } from "./parts/saved.ts";
-import { print, printable } from "./terminal.ts";
+import { printable } from "../internal/printable.ts";
+import { print } from "./terminal.ts";
 
 const MOST_BYTES = 1024 ** 3;
 

@@ -1,5 +1,5 @@
 // File names that a peer suggests.
-import { UNPRINTABLE } from "./terminal.ts";
+import { UNPRINTABLE } from "../internal/printable.ts";
 
 /** Leaves room for a suffix within the usual limit of 255. */
 const MOST_BYTES = 200;

@@ -16,7 +16,8 @@ import {
   UsageError,
 } from "./arguments.ts";
 import { type Progress, ProgressBar } from "./progress.ts";
-import { interruption, print, printable } from "./terminal.ts";
+import { printable } from "../internal/printable.ts";
+import { interruption, print } from "./terminal.ts";
 
 /** The command. */
 export const send: Command = {

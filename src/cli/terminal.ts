@@ -1,18 +1,8 @@
 // Output in which a peer's text stays text, and signals that stop a command.
 import { describeError } from "../internal/errors.ts";
-
-/** Control characters, and the marks that reorder or break a line. */
-export const UNPRINTABLE = /[\p{Cc}\p{Bidi_Control}\u2028\u2029]/gu;
+import { printable } from "../internal/printable.ts";
 
 const encoder = new TextEncoder();
-
-/** `text` on one line, with `\u001b` and the like for what a terminal would obey. */
-export function printable(text: string): string {
-  return text.replace(
-    UNPRINTABLE,
-    (sign) => `\\u${sign.charCodeAt(0).toString(16).padStart(4, "0")}`,
-  );
-}
 
 /** Writes a fault to standard error, on one line. */
 export function report(error: unknown): void {

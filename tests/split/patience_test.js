@@ -106,9 +106,9 @@ function outage(from, failures, inner = fetch) {
 
 test("an outage is waited out once the server has answered, and not before", async () => {
   using server = splitServer();
-  // The back-off's waits, which alone are not whole, become a millisecond.
-  const realSetTimeout = setTimeout;
-  globalThis.setTimeout = (run, ms) => realSetTimeout(run, ms % 1 ? 1 : ms);
+  // This jitter makes each wait of the back-off zero.
+  const { random } = Math;
+  Math.random = () => -1;
   try {
     const send = (options) =>
       post(server, "abcdefghijkl", {
@@ -132,7 +132,7 @@ test("an outage is waited out once the server has answered, and not before", asy
       assertEquals(options.fetch.calls, calls + 1);
     }
   } finally {
-    globalThis.setTimeout = realSetTimeout;
+    Math.random = random;
   }
 });
 
@@ -252,7 +252,7 @@ test("a reply without an envelope is quoted before its cause is guessed", async 
         /400 without an envelope: "Invalid request"\. It has no such route/,
       ],
       [webdav, /201 .*first packet of 2, 4 bytes, as the whole request/],
-      [noisy, /404 without an envelope: "\ufffd\[2Jone"\./],
+      [noisy, /404 without an envelope: "\\u001b\[2Jone"\./],
       [endless, /200 without an envelope: "A{200}"/],
       [unshared, /Request index invalid.*expired.*restarted.*not a store/],
     ]

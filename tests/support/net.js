@@ -1,10 +1,10 @@
 import { text, utf8 } from "./bytes.js";
 
 /** Serves `handler` on a free loopback port until disposed. */
-export function serve(handler, port = 0) {
+export function serve(handler, port = 0, tls = {}) {
   const stop = new AbortController();
   const server = Deno.serve(
-    { hostname: "127.0.0.1", port, signal: stop.signal, onListen() {} },
+    { hostname: "127.0.0.1", port, signal: stop.signal, onListen() {}, ...tls },
     handler,
   );
   return {

@@ -4,7 +4,8 @@ import { describeError } from "../../internal/errors.ts";
 import { formatEnvelope } from "../../split/wire/envelope.ts";
 import { isCall, splitQuery } from "../../split/wire/query.ts";
 import { delay } from "../../internal/std.ts";
-import { interruption, printable, report } from "../terminal.ts";
+import { printable } from "../../internal/printable.ts";
+import { interruption, report } from "../terminal.ts";
 
 /** What `Deno.serve` tells a handler. */
 export type Info = Deno.ServeHandlerInfo<Deno.NetAddr>;

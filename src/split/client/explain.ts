@@ -1,4 +1,5 @@
 // Words for what went wrong: first what the server said, then the likely cause.
+import { printable } from "../../internal/printable.ts";
 import { isGatewayFailure } from "../../internal/retry.ts";
 import { type Call, splitQuery } from "../wire/query.ts";
 
@@ -62,9 +63,4 @@ function guessCause({ call, sentBytes, response: { status } }: Stray): string {
       `${call.count}, ${sentBytes} bytes, as the whole request: what it ` +
       "has kept is cut short";
   return `It does not speak the split protocol, and ${taken}. ${advice}`;
-}
-
-/** Errors end up on terminals and in logs. */
-function printable(text: string): string {
-  return text.replace(/[\p{Cc}\p{Cf}]/gu, "\ufffd");
 }
