@@ -64,16 +64,21 @@ export async function runHandler(
 /** Gives a signal that aborts when nobody can read the answer any more. */
 function watchTransfer(
   transfer: string,
-  { store, caller, request }: Context,
+  { store, caller, request, report }: Context,
 ): { signal: AbortSignal; stop(): void } {
   const controller = new AbortController();
   let running = true;
   const abort = (): void => {
     if (running) controller.abort(refuse("unknownRequest", caller.limits));
   };
+  let hasFailed = false;
+  const reportOnce = (error: unknown): void => {
+    if (running && !hasFailed) report(error);
+    hasFailed = true;
+  };
   let timer = setBackgroundTimeout(function beat() {
     timer = setBackgroundTimeout(beat, HEARTBEAT_MS);
-    store.renew(caller, transfer).then((live) => live || abort(), ignore);
+    store.renew(caller, transfer).then((live) => live || abort(), reportOnce);
   }, HEARTBEAT_MS);
   // A keyed client can come back for the answer. A plain one never learns its id.
   if (caller.key === undefined) request.signal.addEventListener("abort", abort);

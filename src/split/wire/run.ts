@@ -24,9 +24,20 @@ const decoder = new TextDecoder();
 export function formatRun(place: RunPlace, packets: Uint8Array[]): Response {
   const sizes = packets.map(({ length }) => length);
   const line = JSON.stringify({ status: "raw", ...place, sizes, keyed: true });
-  return new Response(concat([encoder.encode(`${line}\n`), ...packets]), {
+  const chunks = [encoder.encode(`${line}\n`), ...packets];
+  // Joining them would cost two copies of the run for each call under way.
+  const body = new ReadableStream<Uint8Array>({
+    start(controller) {
+      for (const chunk of chunks) {
+        if (chunk.length > 0) controller.enqueue(chunk);
+      }
+      controller.close();
+    },
+  });
+  return new Response(body, {
     headers: {
       "content-type": "application/octet-stream",
+      "content-length": String(sizes.reduce((a, b) => a + b, chunks[0].length)),
       "cache-control": "no-store",
     },
   });
