@@ -75,7 +75,7 @@ timerlessTest(
   async (store, pass) => {
     assertEquals(await store.inspect(ANN), "unknownRequest");
     await admit(store, ANN);
-    assertEquals(await store.inspect(ANN), { state: "receiving" });
+    assertEquals((await store.inspect(ANN)).state, "receiving");
     await store.commit(ANN, "ann", new Uint8Array());
     assertEquals(await store.inspect(ANN), { state: "running" });
     await store.finish(ANN, "ann", { summary: "", failed: true });

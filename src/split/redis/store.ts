@@ -247,7 +247,9 @@ export class RedisStore implements SplitStore, AsyncDisposable {
   /** See {@linkcode SplitStore.inspect}. */
   async inspect(caller: SplitCaller): Promise<SplitHolding | SplitRefusal> {
     const reply = await this.#script.run({ step: "inspect", caller });
-    return typeof reply === "string" ? reply : { state: reply[0] };
+    return typeof reply === "string"
+      ? reply
+      : { state: reply[0] } as SplitHolding;
   }
 
   /** Closes the connection, unless it is a `client` of yours. Transfers stay in Redis. */

@@ -1,20 +1,23 @@
+import { canResume } from "../store/rules.ts";
 import type { Announcement } from "../wire/envelope.ts";
 import type { Context } from "./options.ts";
 
 /** The fields that tell a keyed client what this server takes and can do. */
 export function announce(
-  { caller, limits, maxPackets, longestRun }: Context,
+  { store, caller, limits, maxPackets, longestRun }: Context,
 ): Announcement & { keyed?: true } {
   if (caller.key === undefined) return {};
-  const { maxRequestBytes, maxStoredBytes, maxOwnerBytes } = limits;
+  const { maxRequestBytes, maxStoredBytes, maxOwnerBytes, idleTimeoutMs } =
+    limits;
   return {
     keyed: true,
     limits: {
       maxRequestBytes,
       maxPackets,
       maxStoredBytes,
+      idleTimeoutMs,
       ...caller.owner !== undefined && { maxOwnerBytes },
     },
-    offers: { run: longestRun, status: true },
+    offers: { run: longestRun, status: true, resume: canResume(store) },
   };
 }

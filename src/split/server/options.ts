@@ -11,7 +11,10 @@ import type {
 } from "../store/contract.ts";
 import { Arrivals } from "./arrivals.ts";
 
-/** Options for {@linkcode withSplitRequests}. `Infinity` lifts a limit. */
+/**
+ * Options for {@linkcode withSplitRequests}. `Infinity` lifts a limit.
+ * A store that keeps bytes outside memory brings larger defaults.
+ */
 export interface SplitRequestsOptions<Rest extends unknown[] = unknown[]> {
   /**
    * Most bytes of the answer in one reply. A character is never cut.
@@ -114,16 +117,17 @@ const RAW_BYTES = 4_000_000;
 export function resolveSettings<Rest extends unknown[]>(
   options: SplitRequestsOptions<Rest>,
 ): Settings {
+  const store: SplitStore = options.store ?? new MemoryStore();
+  if (typeof store.admit !== "function") {
+    throw new TypeError("Option store must be a SplitStore");
+  }
+  const larger: Record<string, number | undefined> = store.defaultLimits ?? {};
   const limit = (name: keyof typeof options, fallback: number): number =>
-    checkLimit(name, options[name] ?? fallback);
+    checkLimit(name, options[name] ?? larger[name] ?? fallback);
   const maxTransfers = limit("maxTransfers", 10_000);
   const maxStoredBytes = limit("maxStoredBytes", 1024 * MIB);
   const onError = checkCallback("onError", options.onError) ?? console.error;
   checkCallback("owner", options.owner);
-  const store = options.store ?? new MemoryStore();
-  if (typeof store.admit !== "function") {
-    throw new TypeError("Option store must be a SplitStore");
-  }
   return {
     responsePacketSize: limit("responsePacketSize", PACKET_BYTES),
     longestRun: options.responsePacketSize

@@ -2,7 +2,7 @@
 import { delay } from "../../internal/std.ts";
 import { SplitError } from "../error.ts";
 import type { SplitAnswerPacket, SplitReading } from "../store/contract.ts";
-import { formatEnvelope } from "../wire/envelope.ts";
+import { type Envelope, formatEnvelope } from "../wire/envelope.ts";
 import { formatRun } from "../wire/run.ts";
 import { announce } from "./announce.ts";
 import type { Context } from "./options.ts";
@@ -76,7 +76,9 @@ function envelopeOf(
   context: Context,
 ): Response {
   const answer = packetOf(found, context);
-  const { binary, ...head } = headOf(answer);
+  const { binary, ...head } = headOf(answer) as
+    & ReturnType<typeof headOf>
+    & Pick<Envelope, "request">;
   return formatEnvelope({
     status: "success",
     id: answer.id,

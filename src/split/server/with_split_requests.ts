@@ -1,4 +1,5 @@
 import { SplitError } from "../error.ts";
+import { NoRoom } from "../store/rules.ts";
 import { answerCall } from "./protocol.ts";
 import {
   resolveSettings,
@@ -7,6 +8,7 @@ import {
 } from "./options.ts";
 import {
   isCall,
+  isResumable,
   KEEPING_PREFIX,
   mayBeCall,
   parseKey,
@@ -66,7 +68,7 @@ export function withSplitRequests<Rest extends unknown[]>(
         path: pathOf(query),
         key,
         limits: settings.limits,
-        keepsAnswer: key?.startsWith(KEEPING_PREFIX),
+        keepsAnswer: key?.startsWith(KEEPING_PREFIX) || isResumable(key),
       };
       return await answerCall(query, {
         ...settings,
@@ -128,5 +130,6 @@ async function identify(
 function toSplitError(error: unknown, { report }: Settings): SplitError {
   if (error instanceof SplitError) return error;
   report(error);
-  return new SplitError("The server's store is unavailable", { status: 503 });
+  const problem = error instanceof NoRoom ? "has no room" : "is unavailable";
+  return new SplitError(`The server's store ${problem}`, { status: 503 });
 }

@@ -50,7 +50,7 @@ export interface SplitPacket {
   index: number;
   /** The request's id. The packet that opens a transfer has none. */
   requestId?: number;
-  /** How many packets the request has. */
+  /** How many packets the request has. `Infinity` leaves that to `seal`. */
   count?: number;
   /** What to keep of an opening packet's method, URL and headers. It is opaque. */
   head: string;
@@ -89,10 +89,22 @@ export interface SplitAnswerPacket {
 }
 
 /** What a store holds of a transfer. */
-export interface SplitHolding {
-  /** How far it has come. */
-  state: "receiving" | "running" | "answered";
-}
+export type SplitHolding =
+  | { state: "running" | "answered" }
+  | {
+    state: "receiving";
+    requestId: number;
+    /** The `head` that opened it. */
+    head: string;
+    /** How many packets are held. */
+    count: number;
+    /** The sum of their lengths. */
+    bytes: number;
+    /** When it ends unless it makes progress, in milliseconds since 1970. */
+    expiresAt: number;
+    /** Those that are held of the packets that were asked about, in order. */
+    packets: [index: number, length: number, tag: string | undefined][];
+  };
 
 /** What is counted against the limits. */
 export interface SplitUsage {
@@ -126,8 +138,22 @@ export type SplitReading = SplitAnswerPacket | "running" | SplitRefusal;
  * transfer ends first.
  *
  * A store may leave out the optional steps. What needs them is then not offered.
+ * Resuming and requests of unknown length need `inspect`, `takeOver` and `seal`.
+ * Packets larger than memory need `spill` and `takeAll`.
  */
 export interface SplitStore {
+  /** Larger defaults, from a store that keeps bytes outside memory. */
+  readonly defaultLimits?: Partial<
+    Record<
+      | "maxRequestBytes"
+      | "maxResponseBytes"
+      | "maxStoredBytes"
+      | "idleTimeoutMs"
+      | "maxLifetimeMs",
+      number
+    >
+  >;
+
   /**
    * Starts an upload. Without a `requestId` this opens a transfer with `count`
    * packets and the opaque `head`, unless the caller's key already has one.
@@ -153,11 +179,13 @@ export interface SplitStore {
    * Ends an upload and keeps its body, in place of any earlier copy. Gives the
    * request id while packets are missing. The one call that completes the
    * request gets its description, and must run the handler and `finish`.
+   * A `tag` of up to 43 ASCII characters is kept with the packet, for `inspect`.
    */
   commit(
     caller: SplitCaller,
     upload: string,
     body: Uint8Array,
+    tag?: string,
   ): Promise<SplitCommitment>;
 
   /** Ends an upload without a body. A transfer left with nothing ends too. */
@@ -200,12 +228,59 @@ export interface SplitStore {
     responseId?: number,
   ): Promise<SplitReading>;
 
-  /** Ends the transfer of the caller's key, if there is one. */
+  /**
+   * Ends the transfer of the caller's key, if there is one. If its run was
+   * interrupted, that is no longer told.
+   */
   release(caller: SplitCaller): Promise<void>;
 
   /** What is counted against the limits now. */
   usage(): Promise<SplitUsage>;
 
-  /** Tells what is held of the transfer of the caller's key, and changes nothing. */
-  inspect?(caller: SplitCaller): Promise<SplitHolding | SplitRefusal>;
+  /**
+   * Tells what is held of the transfer of the caller's key, and changes nothing.
+   * It lists the packets from index `start` up to `end`, by default none.
+   */
+  inspect?(
+    caller: SplitCaller,
+    range?: { start: number; end: number },
+  ): Promise<SplitHolding | SplitRefusal>;
+
+  /**
+   * Like `inspect`, but first shuts out whoever was sending: a transfer that is
+   * receiving gets a new random `requestId`, and its uploads can no longer
+   * reserve or commit. That counts as progress. With `trim`, the packets after
+   * the first missing one are dropped. If there is no transfer, the key may be
+   * used again, unless its run was interrupted.
+   */
+  takeOver?(
+    caller: SplitCaller,
+    options: { trim: boolean },
+  ): Promise<SplitHolding | SplitRefusal>;
+
+  /**
+   * Completes a request whose count was left open, if it has every packet below
+   * `count`, and drops any others. It gives what `commit` gives. If it rejects,
+   * the server abandons `upload`, which names this call and has no body.
+   */
+  seal?(
+    caller: SplitCaller,
+    upload: string,
+    request: { requestId: number; count: number },
+  ): Promise<SplitCommitment>;
+
+  /**
+   * Keeps the next part of an upload's body, which has been reserved. `commit`
+   * brings the last part. The server awaits each part before it gives another.
+   */
+  spill?(caller: SplitCaller, upload: string, part: Uint8Array): Promise<void>;
+
+  /**
+   * Like `take` for each packet in turn, but gives parts of bounded size. It
+   * throws if a packet is missing or damaged.
+   */
+  takeAll?(
+    caller: SplitCaller,
+    request: SplitWholeRequest,
+  ): AsyncIterable<Uint8Array>;
 }

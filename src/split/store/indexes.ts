@@ -1,21 +1,26 @@
-// The three tables that MemoryStore keeps beside its transfers.
+// The three tables that stand beside the transfers.
 import { setBackgroundTimeout, type Timer } from "../../internal/time.ts";
 import type { SplitCaller, SplitLimits } from "./contract.ts";
-import { MAX_MARKERS, randomId } from "./rules.ts";
+import { MAX_MARKERS, randomId, scopeOf } from "./rules.ts";
 
 /** Hands out ids, and finds values by them. */
 export class IdTable<T> {
   #values = new Map<number, T>();
   #firstFree = 0;
 
-  /** Stores `value` under a new id. */
-  add(value: T, style: SplitLimits["ids"]): number {
+  /** Gives an id that is free. */
+  next(style: SplitLimits["ids"]): number {
+    while (this.#values.has(this.#firstFree)) this.#firstFree++;
     let id: number;
-    do id = style === "random" ? randomId() : this.#firstFree++; while (
+    do id = style === "random" ? randomId() : this.#firstFree; while (
       this.#values.has(id)
     );
-    this.#values.set(id, value);
     return id;
+  }
+
+  /** Stores `value` under `id`. */
+  set(id: number, value: T): void {
+    this.#values.set(id, value);
   }
 
   /** The value that has `id`. */
@@ -34,47 +39,92 @@ export class IdTable<T> {
 /** What a late call for an ended transfer is told. */
 export type Marker = "unknownRequest" | "interrupted";
 
+/** A marker, under the name of its caller. */
+export interface Mark {
+  name: string;
+  marker: Marker;
+  expiry: number;
+}
+
+/** Keeps marks beyond the process. No method may throw. */
+export interface MarkJournal {
+  /** Gives the name under which a caller's mark is kept. */
+  nameOf(scope: string): string;
+  add(mark: Mark): void;
+  remove(mark: Mark): void;
+}
+
 /** Remembers ended keyed transfers, so that a late repeat starts nothing. */
 export class Markers {
-  #entries = new Map<string, { marker: Marker; expiry: number }>();
+  #marks = new Map<string, Mark>();
+  #journal: MarkJournal | undefined;
   #timer: Timer | undefined;
+
+  /** Each change also goes to `journal`. */
+  constructor(journal?: MarkJournal) {
+    this.#journal = journal;
+  }
 
   /** Marks the caller's key as used, for one idle timeout. */
   add(caller: SplitCaller, marker: Marker): void {
-    const { idleTimeoutMs } = caller.limits;
-    const name = markerName(caller);
-    // A sweep stops at the first live entry, so the newest must come last.
-    this.#entries.delete(name);
-    this.#entries.set(name, { marker, expiry: Date.now() + idleTimeoutMs });
-    if (this.#entries.size > MAX_MARKERS) this.sweep(MAX_MARKERS * 0.99);
-    this.#timer ??= this.#sweepIn(idleTimeoutMs);
+    const expiry = Date.now() + caller.limits.idleTimeoutMs;
+    const mark = { name: this.#nameOf(caller), marker, expiry };
+    const old = this.#marks.get(mark.name);
+    if (old?.marker === marker && old.expiry === expiry) return;
+    this.#journal?.add(mark);
+    this.restore(mark);
+  }
+
+  /** Takes a mark that the journal already has. */
+  restore(mark: Mark): void {
+    // A sweep stops at the first live mark, so the newest must come last.
+    this.#remove(this.#marks.get(mark.name));
+    this.#marks.set(mark.name, mark);
+    if (this.#marks.size > MAX_MARKERS) this.sweep(MAX_MARKERS * 0.99);
+    this.#timer ??= this.#sweepIn(Math.max(mark.expiry - Date.now(), 1000));
   }
 
   /** The marker of the caller's key, if it has one. */
   get(caller: SplitCaller): Marker | undefined {
-    const entry = this.#entries.get(markerName(caller));
-    return entry && entry.expiry > Date.now() ? entry.marker : undefined;
+    const mark = this.#marks.get(this.#nameOf(caller));
+    return mark && mark.expiry > Date.now() ? mark.marker : undefined;
   }
 
-  /** Forgets the markers that have expired, and the oldest of too many. */
+  /** Frees the caller's key. */
+  delete(caller: SplitCaller): void {
+    this.#remove(this.#marks.get(this.#nameOf(caller)));
+  }
+
+  /** Forgets the marks that have expired, and the oldest of too many. */
   sweep(keepAtMost = MAX_MARKERS): void {
-    for (const [name, { expiry }] of this.#entries) {
-      if (expiry > Date.now() && this.#entries.size <= keepAtMost) break;
-      this.#entries.delete(name);
+    for (const mark of this.#marks.values()) {
+      if (mark.expiry > Date.now() && this.#marks.size <= keepAtMost) break;
+      this.#remove(mark);
     }
+  }
+
+  /** Stops the timer. */
+  close(): void {
+    clearTimeout(this.#timer);
+  }
+
+  #remove(mark: Mark | undefined): void {
+    if (mark && this.#marks.delete(mark.name)) this.#journal?.remove(mark);
+  }
+
+  // Markers are not counted as stored bytes, so a long path must not swell them.
+  #nameOf(caller: SplitCaller): string {
+    const { key, owner, path } = caller;
+    return this.#journal?.nameOf(scopeOf(caller)) ??
+      JSON.stringify([key, owner?.slice(-64), path.slice(-64)]);
   }
 
   #sweepIn(ms: number): Timer {
     return setBackgroundTimeout(() => {
       this.sweep();
-      this.#timer = this.#entries.size > 0 ? this.#sweepIn(ms) : undefined;
+      this.#timer = this.#marks.size > 0 ? this.#sweepIn(ms) : undefined;
     }, ms);
   }
-}
-
-// Markers are not counted as stored bytes, so a long path must not swell them.
-function markerName({ key, owner, path }: SplitCaller): string {
-  return JSON.stringify([key, owner?.slice(-64), path.slice(-64)]);
 }
 
 interface Account<T> {
@@ -112,8 +162,8 @@ export class Ledger<T> {
     else this.#owners.set(owner, account);
   }
 
-  /** Adds to the counts if room can be made, or names the limit in the way. */
-  claim(caller: SplitCaller, bytes: number, transfers = 0):
+  /** Drops spare transfers until there is room, or names the limit in the way. */
+  makeRoom(caller: SplitCaller, bytes: number, transfers = 0):
     | "maxOwnerTransfers"
     | "maxOwnerBytes"
     | "maxTransfers"
@@ -135,7 +185,6 @@ export class Ledger<T> {
     if (!this.#fit(this.total, "bytes", bytes, limits.maxStoredBytes)) {
       return "maxStoredBytes";
     }
-    this.adjust(caller, bytes, transfers);
   }
 
   /** Says whether `transfer` may be dropped when room is needed. */

@@ -1,5 +1,5 @@
 // Figures and names on which all stores agree.
-import type { SplitCaller } from "./contract.ts";
+import type { SplitCaller, SplitStore } from "./contract.ts";
 
 /** Bytes of bookkeeping counted for a transfer, beside its head and scope. */
 const TRANSFER_COST = 1024;
@@ -16,6 +16,29 @@ export const HEARTBEAT_MS = 500;
 /** Most markers of ended keyed transfers. The oldest go first. */
 export const MAX_MARKERS = 100_000;
 
+/** The default limits of a store that keeps bytes outside memory. */
+export const LARGE_LIMITS = {
+  maxRequestBytes: 64 * 2 ** 30,
+  maxResponseBytes: 64 * 2 ** 30,
+  idleTimeoutMs: 24 * 3_600_000,
+  maxLifetimeMs: 7 * 24 * 3_600_000,
+};
+
+/** What a store throws when its disk or bucket is full. */
+export class NoRoom extends Error {
+  override name = "NoRoom";
+}
+
+/** What a handler gets that reads its request too late. */
+export function transferEnded(): Error {
+  return new Error("Cannot read the request: its transfer has ended");
+}
+
+/** Whether a store has the steps for resuming, and for requests of unknown length. */
+export function canResume({ inspect, takeOver, seal }: SplitStore): boolean {
+  return Boolean(inspect && takeOver && seal);
+}
+
 /** A text that is equal for two callers only if they may share a transfer. */
 export function scopeOf({ key, owner, path }: SplitCaller): string {
   return JSON.stringify([key, owner, path]);
@@ -27,7 +50,7 @@ export function transferCost(caller: SplitCaller, head: string): number {
 }
 
 /** What some packets count. */
-export function costOf(packets: Iterable<Uint8Array>): number {
+export function costOf(packets: Iterable<{ length: number }>): number {
   let cost = 0;
   for (const packet of packets) cost += packet.length + PACKET_COST;
   return cost;

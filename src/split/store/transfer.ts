@@ -1,51 +1,84 @@
-// What MemoryStore keeps of a transfer.
+// The state of a transfer, as MemoryStore and FileStore keep it.
 import type { Timer } from "../../internal/time.ts";
 import type { SplitCaller } from "./contract.ts";
+import type { MarkJournal } from "./indexes.ts";
 import type { Pulse } from "./pulse.ts";
 
-/** A request and its answer. */
-export interface Transfer {
+/** A packet's bytes, or the way to them. The rules need only the length. */
+export interface Sized {
+  length: number;
+}
+
+/** What a transfer is given when it opens. */
+export interface Opening {
   name: string;
   caller: SplitCaller;
+  head: string;
+  /** `Infinity` leaves the count to `seal`. */
+  count: number;
+  endOfLife: number;
+}
+
+/** A request and its answer. */
+export interface Transfer<Bytes extends Sized> extends Opening {
   scope: string;
   state: "receiving" | "running" | "answered" | "ended";
   /** Bytes counted against the limits. */
   held: number;
   deadline: number;
-  endOfLife: number;
   timer?: Timer;
-  requestId?: number;
-  head: string;
-  count: number;
-  packets: Map<number, Uint8Array>;
+  requestId: number;
+  packets: Map<number, { bytes: Bytes; tag?: string }>;
   requestBytes: number;
-  uploads: Set<Upload>;
+  uploads: Set<Upload<Bytes>>;
   /** The heartbeat of the handler's run. */
   pulse?: Pulse;
   responseId?: number;
   summary: string;
-  answer: Uint8Array[];
+  answer: Bytes[];
   seen: Set<number>;
   keepsAnswer?: boolean;
 }
 
 /** A packet on its way in. */
-export interface Upload {
-  transfer: Transfer;
+export interface Upload<Bytes extends Sized> {
+  name: string;
+  transfer: Transfer<Bytes>;
+  /** The id under which it was admitted. A take-over changes the transfer's. */
+  requestId: number;
   index: number;
   bytes: number;
   pulse: Pulse;
 }
 
+/**
+ * Makes state outlast the process. Each `save` comes before its change, so one
+ * that throws leaves everything as it was. The others never throw.
+ */
+export interface Journal<Bytes extends Sized> {
+  marks: MarkJournal;
+  /** The least that a packet counts, where the limits alone would allow too many. */
+  leastPacketCost(caller: SplitCaller, index: number): number;
+  saveReceiving(transfer: Opening, requestId: number): void;
+  savePacket(upload: Upload<Bytes>): void;
+  saveRunning(transfer: Transfer<Bytes>): void;
+  saveAnswer(
+    transfer: Transfer<Bytes>,
+    answer: Pick<Transfer<Bytes>, "responseId" | "summary" | "answer">,
+  ): void;
+  dropPacket(transfer: Transfer<Bytes>, index: number): void;
+  dropTransfer(transfer: Opening): void;
+}
+
 /** The request's size with `extra` more bytes. Copies of a packet count once. */
-export function sizeWith(growing: Upload, extra: number): number {
+export function sizeWith(growing: Upload<Sized>, extra: number): number {
   const { uploads, packets, requestBytes } = growing.transfer;
   const largest = new Map<number, number>();
   let size = requestBytes;
   for (const upload of uploads) {
     const { index } = upload;
     const bytes = upload.bytes + (upload === growing ? extra : 0);
-    const counted = largest.get(index) ?? packets.get(index)?.length ?? 0;
+    const counted = largest.get(index) ?? packets.get(index)?.bytes.length ?? 0;
     if (bytes <= counted) continue;
     size += bytes - counted;
     largest.set(index, bytes);

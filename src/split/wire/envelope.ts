@@ -1,5 +1,6 @@
 // The wire format, from server to client: JSON envelopes.
 import { fromBase64, toBase64 } from "../../internal/bytes.ts";
+import type { RequestPrint } from "./fingerprint.ts";
 import { readJsonString, writeJsonString } from "./json_string.ts";
 
 /** What a server says about itself in its keyed envelopes. */
@@ -9,12 +10,15 @@ export interface Announcement {
     maxPackets?: number;
     maxStoredBytes?: number;
     maxOwnerBytes?: number;
+    idleTimeoutMs?: number;
   };
   offers?: {
     /** Most packets in one raw reply. */
     run?: number;
     /** Whether it answers status calls. */
     status?: boolean;
+    /** Whether it takes requests with an open count, and lets them be resumed. */
+    resume?: boolean;
   };
 }
 
@@ -40,6 +44,12 @@ export interface Envelope<Packet = Uint8Array | string> extends Announcement {
   encoding?: "base64";
   /** Each packet that is on its way in, with the time since its last byte. */
   arriving?: [index: number, quietMs: number][];
+  /** How many packets the server holds of a request that is resumed. */
+  heldPackets?: number;
+  /** Some of them. */
+  held?: [index: number, length: number, fingerprint?: string | null][];
+  /** What the request was, if it could be resumed. */
+  request?: RequestPrint;
 }
 
 const ENVELOPE_HEADERS: [string, string][] = [

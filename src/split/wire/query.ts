@@ -15,10 +15,16 @@ export interface Query {
 export type Call =
   | { kind: "packet"; index: number; requestId?: number; count?: number }
   | { kind: "response"; index: number; responseId: number; run?: number }
+  | { kind: "seal"; requestId: number; count: number }
   | { kind: "status" }
+  | { kind: "resume" }
+  | { kind: "list"; index: number }
   | { kind: "release" };
 
-/** A call that brings a packet of the request. */
+/** The call that says how many packets a request with an open count has. */
+export type SealCall = Extract<Call, { kind: "seal" }>;
+
+/** A call that brings a packet of the request. A count of `Infinity` is open. */
 export type PacketCall = Extract<Call, { kind: "packet" }>;
 
 const NAMES = new Set([
@@ -35,6 +41,17 @@ const EXTRA_NAMES = new Set(["splitrun", "splitask"]);
 
 /** A key that starts with this promises that its client will release. */
 export const KEEPING_PREFIX = "keep.";
+
+/** One that starts with this does so too, and asks for fingerprints. */
+export const RESUMING_PREFIX = "resume.";
+
+/** How many indexes one list of held packets covers. */
+export const LISTED_PACKETS = 1000;
+
+/** Whether the transfer with this key may be resumed by a later call of its client. */
+export function isResumable(key: string | undefined): boolean {
+  return key?.startsWith(RESUMING_PREFIX) ?? false;
+}
 
 /** Takes the protocol's parameters out of `url`, and changes no other byte. */
 export function splitQuery(url: string): Query {
@@ -80,19 +97,25 @@ export function parseKey(query: Query): string | undefined {
 }
 
 /** Reads what a call asks for. Throws a 400 that names a bad parameter. */
-export function parseCall(query: Query): Call {
+export function parseCall(query: Query, mayBeOpen: boolean): Call {
   if (wantsRelease(query.parameters)) return { kind: "release" };
   const index = integer(query, "packet");
   if (wantsResponse(query.parameters)) {
     const responseId = integer(query, "responseId") ?? 0;
-    if (responseId === -1 && extra(query, "splitAsk") === "status") {
-      return { kind: "status" };
+    const kind = responseId === -1 && extra(query, "splitAsk");
+    if (kind === "status" || kind === "resume") return { kind };
+    if (kind === "list") {
+      return { kind, index: Math.min(Math.max(index ?? 0, 0), 2 ** 31) };
     }
     const asked = extra(query, "splitRun");
     const run = /^[1-9]\d*$/.test(asked ?? "") ? Number(asked) : undefined;
     return { kind: "response", index: index ?? 0, responseId, run };
   }
-  const count = integer(query, "maxPackets");
+  const word = mayBeOpen && single(query, "maxPackets");
+  const count = word === "open" || word === "end"
+    ? Infinity
+    // Too many digits make an infinite number, which is no open count.
+    : clamp(integer(query, "maxPackets"));
   const requestId = integer(query, "requestId");
   if (count !== undefined && count < 1) {
     throw malformed("maxPackets must be at least 1");
@@ -102,6 +125,12 @@ export function parseCall(query: Query): Call {
   }
   if (requestId !== undefined && index === undefined) {
     throw malformed("requestId needs packet beside it");
+  }
+  if (word === "end") {
+    if (requestId !== undefined && index! > 0) {
+      return { kind: "seal", requestId, count: clamp(index)! };
+    }
+    throw malformed("maxPackets=end needs requestId, and the count as packet");
   }
   return { kind: "packet", index: index ?? 0, requestId, count };
 }
@@ -119,7 +148,12 @@ function queryOf(call: Call): string {
     case "release":
       return `${aside}&release=true`;
     case "status":
-      return `${aside}&splitAsk=status`;
+    case "resume":
+      return `${aside}&splitAsk=${call.kind}`;
+    case "list":
+      return `${aside}&splitAsk=list&packet=${call.index}`;
+    case "seal":
+      return `requestId=${call.requestId}&packet=${call.count}&maxPackets=end`;
     case "response":
       return `getResponse=true&responseId=${call.responseId}&packet=${call.index}` +
         (call.run ? `&splitRun=${call.run}` : "");
@@ -127,7 +161,9 @@ function queryOf(call: Call): string {
       return (call.requestId === undefined
         ? ""
         : `requestId=${call.requestId}&`) +
-        `packet=${call.index}&maxPackets=${call.count}`;
+        `packet=${call.index}&maxPackets=${
+          call.count === Infinity ? "open" : call.count
+        }`;
   }
 }
 
@@ -174,6 +210,10 @@ function integer(query: Query, name: string): number | undefined {
   if (text === undefined) return undefined;
   if (/^[+-]?\d+$/.test(text)) return Number(text);
   throw malformed(`${name} must be a whole number`);
+}
+
+function clamp(number: number | undefined): number | undefined {
+  return number && Math.min(number, Number.MAX_SAFE_INTEGER);
 }
 
 function malformed(problem: string): SplitError {

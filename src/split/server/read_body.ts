@@ -1,0 +1,50 @@
+// Reads the body of one call, and cuts off a sender that has stalled.
+import { ignore } from "../../internal/errors.ts";
+import { startWatchdog } from "../../internal/time.ts";
+import { SplitError } from "../error.ts";
+import type { SplitLimits } from "../store/contract.ts";
+
+/** A transfer may idle for a day, but no connection may. */
+const LONGEST_STALL_MS = 300_000;
+
+/**
+ * Passes each chunk to `take`, and awaits it. `problem` words a body that breaks off.
+ * Throws a 400 for that, and a 408 for a stall.
+ */
+export async function readBody(
+  body: ReadableStream<Uint8Array> | null,
+  { idleTimeoutMs }: SplitLimits,
+  problem: string,
+  take: (chunk: Uint8Array) => void | Promise<void>,
+): Promise<void> {
+  if (!body) return;
+  const reader = body.getReader();
+  const stallMs = Math.min(idleTimeoutMs, LONGEST_STALL_MS);
+  let stalled = false;
+  const watchdog = startWatchdog(stallMs, () => {
+    stalled = true;
+    reader.cancel().catch(ignore);
+  });
+  const brokeOff = (): never => {
+    throw new SplitError(problem, { status: 400 });
+  };
+  try {
+    while (true) {
+      const { value } = await reader.read().catch(brokeOff);
+      if (stalled) {
+        throw new SplitError(
+          `The body stalled for ${stallMs} ms: idleTimeoutMs is ${idleTimeoutMs}`,
+          { status: 408 },
+        );
+      }
+      if (!value) return;
+      watchdog.feed();
+      await take(value);
+    }
+  } catch (error) {
+    reader.cancel().catch(ignore);
+    throw error;
+  } finally {
+    watchdog.stop();
+  }
+}

@@ -1,0 +1,80 @@
+// The calls that bring a request: its packets, and the one that closes an open count.
+import { codingOf } from "../../internal/http.ts";
+import { SplitError } from "../error.ts";
+import type { SplitCommitment } from "../store/contract.ts";
+import { decode, isGzip } from "../wire/content_coding.ts";
+import { Fingerprint } from "../wire/fingerprint.ts";
+import { isResumable, type PacketCall, type SealCall } from "../wire/query.ts";
+import { Intake } from "./intake.ts";
+import type { Context } from "./options.ts";
+import { readBody } from "./read_body.ts";
+import { describeHead } from "./rebuild_request.ts";
+import { tooLarge } from "./refusals.ts";
+
+/** Stores the packet of a call to `url`. */
+export async function receivePacket(
+  { index, requestId, count }: PacketCall,
+  url: string,
+  context: Context,
+): Promise<SplitCommitment> {
+  const { caller, request, maxPackets, limits, arrivals } = context;
+  const isOpen = count === Infinity;
+  if ((isOpen ? index + 1 : count ?? 0) > maxPackets) {
+    throw tooLarge("The packet count", "maxPackets", maxPackets);
+  }
+  const first = requestId === undefined;
+  if (index < 0 || (first && index >= count!)) return "badIndex";
+  const coding = codingOf(request.headers);
+  if (coding && !isGzip(coding)) {
+    throw new SplitError("A packet's Content-Encoding must be gzip or absent", {
+      status: 415,
+    });
+  }
+
+  const declared = coding
+    ? 0
+    : Number(request.headers.get("content-length")) || 0;
+  const fingerprint = isOpen && isResumable(caller.key)
+    ? new Fingerprint()
+    : undefined;
+  const intake = new Intake(context, declared, fingerprint);
+  const head = first && !isOpen ? describeHead(request, url) : "";
+  const admission = await intake.admit({ index, requestId, count, head });
+  if (admission !== "admitted") return admission;
+  const arrival = arrivals.add(caller, index);
+  try {
+    // The store refuses this, and ends the transfer, before a byte is read.
+    if (declared > limits.maxRequestBytes) await intake.reserve(declared);
+    const body = coding && request.body
+      ? decode(request.body, coding)!
+      : request.body;
+    const problem = `The packet's body broke off${
+      coding ? " or is not gzip" : ""
+    }`;
+    await readBody(body, limits, problem, (chunk) => {
+      arrival.moved();
+      return intake.push(chunk);
+    });
+    arrival.end();
+    return await intake.commit();
+  } catch (error) {
+    arrival.end();
+    await intake.abandon(error);
+    throw error;
+  }
+}
+
+/** Completes a request whose count was open, if all its packets are there. */
+export async function seal(
+  { requestId, count }: Omit<SealCall, "kind">,
+  context: Context,
+): Promise<SplitCommitment> {
+  const { store, caller } = context;
+  const intake = new Intake(context);
+  try {
+    return await store.seal!(caller, intake.name, { requestId, count });
+  } catch (error) {
+    await intake.abandon(error);
+    throw error;
+  }
+}
