@@ -4,6 +4,8 @@
  * @module
  */
 export { SplitError } from "./error.ts";
+export { FileStore } from "./store/file_store.ts";
+export type { FileStoreOptions } from "./store/file_store.ts";
 export { MemoryStore } from "./store/memory_store.ts";
 export { withSplitRequests } from "./server/with_split_requests.ts";
 export type { SplitRequestsOptions } from "./server/options.ts";
