@@ -21,7 +21,7 @@ Deno.test("inspect follows a transfer, and keeps no lease alive", async () => {
   const [a, b, c] = ["a", "b", "c"].map((key) => callerWith(key));
   assertEquals(await store.inspect(a), "unknownRequest");
   await store.admit(a, "upload", { index: 0, count: 2, head: "" });
-  assertEquals(await store.inspect(a), { state: "receiving" });
+  assertEquals((await store.inspect(a)).state, "receiving");
   assertEquals(await store.inspect({ ...a, path: "/b" }), "unknownRequest");
   await storeAnswer(store, b, [BYTE]);
   assertEquals(await store.inspect(b), { state: "answered" });

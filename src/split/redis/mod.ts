@@ -4,6 +4,7 @@
  *
  * @module
  */
+export type { RedisBodies } from "./bodies.ts";
 export type { RedisClient } from "./link.ts";
 export { RedisStore } from "./store.ts";
 export type { RedisStoreOptions } from "./store.ts";

@@ -1,4 +1,4 @@
-// The first half of the Lua script: how transfers are kept, counted and ended.
+// The start of the Lua script: how transfers are kept, counted and ended.
 // docs/redis.md describes the keys.
 import { MAX_MARKERS, PACKET_COST } from "../store/rules.ts";
 
@@ -100,11 +100,11 @@ local function touch(transfer, ms)
     isRunning and transfer.deadline < transfer.endOfLife)
 end
 
-local function takeId(transfer, kind)
+local function takeId(transfer, kind, style)
   local id = tonumber(call.randomId) - 1
   repeat
     id = id + 1
-    if limits.ids == 'sequential' then
+    if (style or limits.ids) == 'sequential' then
       id = run('BITPOS', base .. kind .. 's', 0)
       run('SETBIT', base .. kind .. 's', id, 1)
       transfer.sequential = true
@@ -208,11 +208,16 @@ local function unlistPacket(transfer, index)
   local field = run('HGET', requestKey(transfer), index)
   if not field then return end
   local size = packetSize(transfer, index)
-  run('HDEL', requestKey(transfer), index)
+  run('HDEL', requestKey(transfer), index, 'tag:' .. field)
   transfer.received = transfer.received - 1
   transfer.requestBytes = transfer.requestBytes - size
   hold(transfer, -size - ${PACKET_COST})
   return field
+end
+
+local function dropPacket(transfer, index)
+  local field = unlistPacket(transfer, index)
+  if field then run('HDEL', requestKey(transfer), field) end
 end
 
 -- The shared keys go with the last record, even if no server is left.

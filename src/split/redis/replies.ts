@@ -1,5 +1,9 @@
 // What each step of the script may reply. Anything else is a fault, never a result.
-import type { SplitHolding, SplitRefusal } from "../store/contract.ts";
+import type {
+  SplitCommitment,
+  SplitHolding,
+  SplitRefusal,
+} from "../store/contract.ts";
 
 /** A reply that shows the connection to be out of step, or not to be Redis. */
 export class UnexpectedReply extends Error {
@@ -38,6 +42,10 @@ function list<T extends unknown[]>(
     shapes.every((is, at) => is(reply[at]));
 }
 
+function many<T>(is: Shape<T>): Shape<T[]> {
+  return (reply): reply is T[] => Array.isArray(reply) && reply.every(is);
+}
+
 const nothing = oneOf(null);
 const refusal = oneOf<SplitRefusal>(
   "unknownRequest",
@@ -51,17 +59,23 @@ const refusal = oneOf<SplitRefusal>(
   "maxOwnerTransfers",
   "maxOwnerBytes",
 );
-const state = oneOf<SplitHolding["state"]>("receiving", "running", "answered");
+const commitment = either(
+  refusal,
+  oneOf("whole"),
+  integer,
+  list(text, text, integer, integer),
+);
+const heldPacket = list(text, integer, either(text, nothing));
+const holding = either(
+  refusal,
+  list(oneOf("running", "answered")),
+  list(integer, text, integer, integer, integer, many(heldPacket)),
+);
 
 const SHAPES = {
   admit: either(refusal, oneOf("whole"), list(text)),
   reserve: either(refusal, oneOf("reserved")),
-  commit: either(
-    refusal,
-    oneOf("whole"),
-    integer,
-    list(text, text, integer, integer),
-  ),
+  commit: commitment,
   abandon: nothing,
   take: either(nothing, list(text, integer)),
   renew: oneOf(null, 1),
@@ -71,7 +85,9 @@ const SHAPES = {
   read: either(refusal, list(integer, text)),
   release: nothing,
   usage: list(integer, integer),
-  inspect: either(refusal, list(state)),
+  inspect: holding,
+  takeOver: holding,
+  seal: commitment,
 };
 
 /** A function of the script's `steps`. */
@@ -90,6 +106,33 @@ export function parseReply<Name extends StepName>(
   const reply = asText(raw);
   if (SHAPES[step](reply)) return reply as Reply<Name>;
   throw new UnexpectedReply(step, raw);
+}
+
+/** Names the fields of a reply to `commit` or `seal`. */
+export function asCommitment(reply: Reply<"commit">): SplitCommitment {
+  if (!Array.isArray(reply)) return reply;
+  const [transfer, head, count, bytes] = reply;
+  return { transfer, head, count, bytes };
+}
+
+/** Names the fields of a reply to `inspect` or `takeOver`. */
+export function asHolding(
+  reply: Reply<"inspect">,
+): SplitHolding | SplitRefusal {
+  if (typeof reply === "string") return reply;
+  if (reply.length === 1) return { state: reply[0] };
+  const [requestId, head, count, bytes, expiresAt, packets] = reply;
+  return {
+    state: "receiving",
+    requestId,
+    head,
+    count,
+    bytes,
+    expiresAt,
+    packets: packets.map((
+      [index, length, tag],
+    ) => [Number(index), length, tag ?? undefined]),
+  };
 }
 
 /** Gives the reply to an `HMGET` of `count` packets, or throws. */

@@ -11,6 +11,7 @@ import {
   type Reply,
   type StepName,
 } from "./replies.ts";
+import { RESUME_SCRIPT } from "./resume_script.ts";
 import { STEPS_SCRIPT } from "./steps_script.ts";
 
 /** A step's name and arguments. The script sees all but `text` as JSON. */
@@ -21,7 +22,12 @@ interface Step<Name extends StepName = StepName> {
   [field: string]: unknown;
 }
 
-const SCRIPT = RECORDS_SCRIPT + STEPS_SCRIPT;
+const SCRIPT = `${RECORDS_SCRIPT}${STEPS_SCRIPT}${RESUME_SCRIPT}
+sweep(8)
+local result = steps[call.step]()
+expireShared()
+return result
+`;
 const SCRIPT_HASH = createHash("sha1").update(SCRIPT).digest("hex");
 
 /** Hashes keep secrets out of Redis, and give every name the same length. */

@@ -1,4 +1,4 @@
-// The second half of the Lua script: one function for each `SplitStore` method.
+// The Lua script's steps: one function for each method that a `SplitStore` must have.
 import { LINGER_MS, PACKET_COST } from "../store/rules.ts";
 
 /**
@@ -21,6 +21,10 @@ end
 
 local function gone()
   return isMarked('!' .. call.scope) and 'interrupted' or 'unknownRequest'
+end
+
+local function countOf(transfer)
+  return transfer.count == 'Infinity' and math.huge or tonumber(transfer.count)
 end
 
 local function open()
@@ -52,6 +56,20 @@ local function sizeWith(transfer, growing, extra)
   return size
 end
 
+-- A take-over changes the transfer's id, and so shuts out earlier uploads.
+local function transferOf(upload)
+  local transfer = upload and live(upload.transfer)
+  return transfer and transfer.requestId == upload.requestId and transfer
+end
+
+local function start(transfer)
+  transfer.state, transfer.completedBy = 'running', call.upload
+  freeId(transfer, 'requestId')
+  touch(transfer)
+  local head = run('HGET', requestKey(transfer), 'head')
+  return { transfer.name, head, transfer.received, transfer.requestBytes }
+end
+
 function steps.admit()
   local transfer = find('requestId', call.requestId)
   if transfer then
@@ -59,7 +77,7 @@ function steps.admit()
       return 'unknownRequest'
     end
     if (call.count or transfer.count) ~= transfer.count then return 'countConflict' end
-    if tonumber(call.index) >= tonumber(transfer.count) then return 'badIndex' end
+    if tonumber(call.index) >= countOf(transfer) then return 'badIndex' end
     if transfer.state ~= 'receiving' then return 'whole' end
   elseif call.requestId or isMarked(call.scope) or gone() == 'interrupted' then
     return gone()
@@ -70,6 +88,7 @@ function steps.admit()
   local upload = {
     name = 'upload:' .. call.upload, transfer = transfer.name, index = call.index,
     owner = call.owner, held = ${PACKET_COST}, deadline = after(transfer.idleMs),
+    requestId = transfer.requestId,
   }
   save(upload)
   transfer.uploads[upload.name] = true
@@ -79,8 +98,8 @@ end
 
 function steps.reserve()
   local upload = live('upload:' .. call.upload)
-  local transfer = upload and live(upload.transfer)
-  if not transfer then return gone() end
+  local transfer = transferOf(upload)
+  if not transfer then return 'unknownRequest' end
   local bytes, isReceiving = call.bytes, transfer.state == 'receiving'
   if sizeWith(transfer, upload, bytes) > limits.maxRequestBytes then
     if isReceiving then drop(transfer) end
@@ -98,28 +117,21 @@ end
 function steps.commit()
   local upload = live('upload:' .. call.upload)
   if upload then closeUpload(upload) end
-  local transfer = upload and live(upload.transfer)
+  local transfer = transferOf(upload)
   if not transfer or transfer.state ~= 'receiving' then
     run('HDEL', call.key, call.upload)
-    if not transfer then return gone() end
-    return call.keyed and 'whole' or 'unknownRequest'
+    return transfer and call.keyed and 'whole' or 'unknownRequest'
   end
-  local replaced = unlistPacket(transfer, upload.index)
-  if replaced then run('HDEL', call.key, replaced) end
+  dropPacket(transfer, upload.index)
   run('HSET', call.key, upload.index, call.upload)
+  if call.tag then run('HSET', call.key, 'tag:' .. call.upload, call.tag) end
   local size = packetSize(transfer, upload.index)
   transfer.received = transfer.received + 1
   transfer.requestBytes = transfer.requestBytes + size
   hold(transfer, size + ${PACKET_COST})
-  if transfer.received < tonumber(transfer.count) then
-    touch(transfer)
-    return tonumber(transfer.requestId)
-  end
-  transfer.state, transfer.completedBy = 'running', call.upload
-  freeId(transfer, 'requestId')
+  if transfer.received >= countOf(transfer) then return start(transfer) end
   touch(transfer)
-  local head = run('HGET', requestKey(transfer), 'head')
-  return { transfer.name, head, transfer.received, transfer.requestBytes }
+  return tonumber(transfer.requestId)
 end
 
 function steps.abandon()
@@ -225,23 +237,13 @@ end
 
 function steps.release()
   local transfer = find()
-  if not transfer then return end
-  drop(transfer)
-  mark(transfer, now)
-end
-
-function steps.inspect()
-  local transfer = find()
-  return transfer and { transfer.state } or gone()
+  if transfer then drop(transfer)
+  elseif gone() ~= 'interrupted' then return end
+  mark(transfer or { keyed = true, scope = call.scope, idleMs = limits.idleTimeoutMs }, now)
 end
 
 function steps.usage()
   sweep(-1)
   return { used('transfers'), used('bytes') }
 end
-
-sweep(8)
-local result = steps[call.step]()
-expireShared()
-return result
 `;

@@ -15,9 +15,10 @@ import type {
 } from "../store/contract.ts";
 import { costOf, randomId, transferCost } from "../store/rules.ts";
 import { AnswerReader } from "./answer_reader.ts";
+import type { RedisBodies } from "./bodies.ts";
 import { Connection } from "./connection.ts";
 import type { RedisClient } from "./link.ts";
-import { parsePackets } from "./replies.ts";
+import { asCommitment, asHolding, parsePackets } from "./replies.ts";
 import { Script } from "./script.ts";
 
 /** Options for {@linkcode RedisStore}. Give either `url` or `client`. */
@@ -26,6 +27,8 @@ export interface RedisStoreOptions {
   url?: string | URL;
   /** A connected client, which stays yours to close. */
   client?: RedisClient;
+  /** Keeps the bytes outside Redis, as `S3Bodies` does. It brings larger default limits. */
+  bodies?: RedisBodies;
   /**
    * Starts every key. Stores with the same prefix share transfers and limits.
    * @default {"piecewise:"}
@@ -129,16 +132,15 @@ export class RedisStore implements SplitStore, AsyncDisposable {
     caller: SplitCaller,
     upload: string,
     body: Uint8Array,
+    tag?: string,
   ): Promise<SplitCommitment> {
     const key = this.#script.requestKey(this.#transferOfUpload.get(upload)!);
     this.#transferOfUpload.delete(upload);
     const reply = await this.#script.runAfterWrite(
       ["HSET", key, upload, body],
-      { step: "commit", caller, upload, key },
+      { step: "commit", caller, upload, key, tag },
     );
-    if (!Array.isArray(reply)) return reply;
-    const [transfer, head, count, bytes] = reply;
-    return { transfer, head, count, bytes };
+    return asCommitment(reply);
   }
 
   /** See {@linkcode SplitStore.abandon}. If Redis is down, it keeps trying a while. */
@@ -245,11 +247,34 @@ export class RedisStore implements SplitStore, AsyncDisposable {
   }
 
   /** See {@linkcode SplitStore.inspect}. */
-  async inspect(caller: SplitCaller): Promise<SplitHolding | SplitRefusal> {
-    const reply = await this.#script.run({ step: "inspect", caller });
-    return typeof reply === "string"
-      ? reply
-      : { state: reply[0] } as SplitHolding;
+  async inspect(
+    caller: SplitCaller,
+    range?: { start: number; end: number },
+  ): Promise<SplitHolding | SplitRefusal> {
+    const fields = range &&
+      { start: range.start, length: range.end - range.start };
+    return asHolding(
+      await this.#script.run({ step: "inspect", caller, ...fields }),
+    );
+  }
+
+  /** See {@linkcode SplitStore.takeOver}. */
+  async takeOver(
+    caller: SplitCaller,
+    { trim }: { trim: boolean },
+  ): Promise<SplitHolding | SplitRefusal> {
+    const fields = { caller, trim, randomId: randomId() };
+    return asHolding(await this.#script.run({ step: "takeOver", ...fields }));
+  }
+
+  /** See {@linkcode SplitStore.seal}. */
+  async seal(
+    caller: SplitCaller,
+    upload: string,
+    { requestId, count }: { requestId: number; count: number },
+  ): Promise<SplitCommitment> {
+    const fields = { caller, upload, requestId: String(requestId), count };
+    return asCommitment(await this.#script.run({ step: "seal", ...fields }));
   }
 
   /** Closes the connection, unless it is a `client` of yours. Transfers stay in Redis. */
