@@ -1,9 +1,9 @@
 import { assertEquals } from "@std/assert";
 import { serveRanges, withSplitRequests } from "../../mod.ts";
-import { eventually } from "../support/harness.js";
+import { openInChromium } from "../support/chromium.js";
 import { serve } from "../support/net.js";
 import { pack } from "../support/pack.js";
-import { start, succeed, tempDir } from "../support/process.js";
+import { succeed, tempDir } from "../support/process.js";
 
 /** Runs in the browser. */
 async function inPage() {
@@ -27,11 +27,7 @@ async function inPage() {
 }
 
 const PAGE = `<!doctype html><meta charset="utf-8">
-<script type="importmap">{ "imports": { "deno-std/": "/std/" } }</script>
-<script type="module">
-  const result = await (${inPage})().catch(String);
-  fetch("/result", { method: "POST", body: JSON.stringify(result) });
-</script>`;
+<script type="importmap">{ "imports": { "deno-std/": "/std/" } }</script>`;
 
 Deno.test("splitFetch and parseMultipart run in Chromium", async () => {
   using dir = tempDir();
@@ -47,35 +43,13 @@ Deno.test("splitFetch and parseMultipart run in Chromium", async () => {
     if (pathname === "/") {
       return new Response(PAGE, { headers: { "content-type": "text/html" } });
     }
-    if (pathname === "/result") {
-      result = await request.json();
-      return new Response();
-    }
     const inStd = /^\/std\/(.*)/.exec(pathname)?.[1];
     return serveRanges(
       request,
       inStd ? new URL(inStd, std) : dir.path(pathname),
     );
   });
-  let result;
-  await using browser = start("chromium", [
-    ...[
-      "--headless",
-      "--disable-gpu",
-      "--disable-quic",
-      "--no-first-run",
-      "--disable-sync",
-    ],
-    ...["--disable-background-networking", "--disable-component-update"],
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-    "--no-proxy-server",
-    `--user-data-dir=${dir.path("profile")}`,
-    ...Deno.uid() === 0 ? ["--no-sandbox"] : [],
-    server.url,
-  ]);
-  await eventually(() => result, 60_000);
-  // Its helpers write to the folder until they have closed their output.
-  await browser.kill();
-  await browser.status;
+  await using browser = await openInChromium(server.url);
+  const result = await browser.page.evaluate(inPage);
   assertEquals(result, [201, "note", true, "日.bin", true, true]);
 });
