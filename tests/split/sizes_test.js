@@ -190,7 +190,7 @@ test("text reaches Nexus HTTP Server whole, wherever the cuts fall", async () =>
       assertEquals(await response.text(), "ok");
       assert(received === text, `${packetSize}: the text differs`);
       const most = Math.max(packetSize ?? 1_000_000, 4);
-      assert(counted.calls.every(({ bytes }) => bytes <= most));
+      assert(counted.calls.every(({ bytes = 0 }) => bytes <= most));
     }
   }
 });

@@ -8,12 +8,15 @@ import type { Uploaded } from "./upload.ts";
 const PLAIN_HEADERS = { "content-type": "text/plain; charset=utf-8" };
 
 /** Gives the answer. Its body closes the session. */
-export function readAnswer(uploaded: Uploaded, settings: Settings): Response {
+export async function readAnswer(
+  uploaded: Uploaded,
+  settings: Settings,
+): Promise<Response> {
   const { session, first } = uploaded;
   session.signal.throwIfAborted();
   const status = first.httpStatus ?? 200;
   const bodiless = isNullBodyStatus(status);
-  if (bodiless) session.close();
+  if (bodiless) await session.finish();
   const response = new Response(
     bodiless ? null : streamPackets(uploaded, settings),
     {
@@ -43,7 +46,8 @@ function streamPackets(
     },
     async pull(controller) {
       try {
-        for (const before = bytes; bytes === before && packets < count;) {
+        const before = bytes;
+        while (bytes === before && packets < count) {
           const packet = await fetcher.next();
           const last = packets === count - 1;
           const chunks = typeof packet === "string"
@@ -62,16 +66,16 @@ function streamPackets(
             if (chunk.length > 0) controller.enqueue(chunk);
           }
         }
-        if (packets < count) return;
-        // The release would cost the reader a round trip, so nobody awaits it.
-        session.close();
+        // An answer that can be had again is kept until its reader asks for more.
+        if (packets < count || (session.isResumable && bytes > before)) return;
+        if (!session.signal.aborted) await session.finish();
         controller.close();
       } catch (error) {
         session.close(error);
       }
     },
     cancel: (reason) => session.close(reason),
-  });
+  }, { highWaterMark: session.isResumable ? 0 : 1 });
 }
 
 /** A plain server that counts UTF-16 units may cut a surrogate pair. */

@@ -2,27 +2,50 @@
 import { asBytes } from "../../internal/bytes.ts";
 import { ignore } from "../../internal/errors.ts";
 import { codingOf } from "../../internal/http.ts";
-import { abortable } from "../../internal/time.ts";
 import { decode } from "../wire/content_coding.ts";
+import { StreamBody } from "./stream_body.ts";
 
-/** A request's body. */
+/** What a call carries. */
+export type Payload = Uint8Array | Blob;
+
+/** A request's body. Await each read before asking for another. */
 export interface Body {
-  size: number;
+  /** Unknown for a stream without a length, until it has ended. */
+  size: number | undefined;
   /** Whether any part can be read at any time. A stream only goes forward. */
   canSeek: boolean;
   /** Whether the first byte can be read again. */
   canRewind(): boolean;
-  /** Gives a part, or less at the end. Await each before asking for another. */
+  /** Gives a part, or less at the end. */
   read(start: number, end: number): Promise<Uint8Array>;
+  /** The same, to be sent. A stream gives what it has after `waitMs`. */
+  part(start: number, end: number, waitMs?: number): Promise<Payload>;
   cancel(): void;
 }
 
+/** A body whose size is known. */
+export type SizedBody = Body & { size: number };
+
+/** A larger part of a Blob is left for `fetch` to read as it sends. */
+const LARGEST_READ = 16_000_000;
+
+/** The length of a payload. */
+export function lengthOf(payload: Payload): number {
+  return payload instanceof Blob ? payload.size : payload.length;
+}
+
+/** Gives the body with its size, for which a stream may have to be buffered. */
+export async function measured(body: Body): Promise<SizedBody> {
+  const isUnread = body instanceof StreamBody && body.isUnmeasured;
+  return isUnread ? sliced(await body.toBlob()) : body as SizedBody;
+}
+
 /** Prepares `body`, and makes `headers` fit for each of its packets. */
-export async function openBody(
+export function openBody(
   body: BodyInit | null,
   headers: Headers,
   signal: AbortSignal,
-): Promise<Body> {
+): Body {
   const declared = headers.get("content-length");
   const coding = codingOf(headers);
   headers.delete("content-length");
@@ -47,69 +70,29 @@ export async function openBody(
   if (!stream) {
     throw new TypeError(`Cannot split a body with Content-Encoding ${coding}`);
   }
-  if (!coding && /^\d+$/.test(declared ?? "")) {
-    return streamed(stream, Number(declared), signal);
-  }
-  const guarded = stream.pipeThrough(new TransformStream(), { signal });
-  return sliced(await abortable(new Response(guarded).blob(), signal));
+  const hasLength = !coding && /^\d+$/.test(declared ?? "");
+  return new StreamBody(
+    stream,
+    hasLength ? Number(declared) : undefined,
+    signal,
+  );
 }
 
-function sliced(whole: Uint8Array | Blob): Body {
-  return {
-    size: whole instanceof Blob ? whole.size : whole.length,
-    canSeek: true,
-    canRewind: () => true,
-    read: async (start, end) =>
-      whole instanceof Blob
-        ? new Uint8Array(await whole.slice(start, end).arrayBuffer())
-        : whole.subarray(start, end),
-    cancel: ignore,
-  };
-}
-
-/** Keeps the latest part, so that it can be cut anew. */
-function streamed(
-  stream: ReadableStream<Uint8Array>,
-  size: number,
-  signal: AbortSignal,
-): Body {
-  const reader = stream.getReader();
-  let kept: Uint8Array = new Uint8Array();
-  let keptStart = 0;
-  let rest: Uint8Array = new Uint8Array();
-  const hasMore = async (): Promise<boolean> => {
-    while (rest.length === 0) {
-      const { value } = await reader.read();
-      if (!value) return false;
-      rest = value;
-    }
-    return true;
-  };
-  const mismatch = (how: string): TypeError =>
-    new TypeError(`The body is ${how} than its Content-Length of ${size}`);
-
-  async function read(start: number, end: number): Promise<Uint8Array> {
-    const known = kept.subarray(start - keptStart, end - keptStart);
-    if (known.length === end - start && size > 0) return known;
-    const part = new Uint8Array(end - start);
-    part.set(known);
-    for (let filled = known.length; filled < part.length;) {
-      if (!await hasMore()) throw mismatch("shorter");
-      const piece = rest.subarray(0, part.length - filled);
-      part.set(piece, filled);
-      filled += piece.length;
-      rest = rest.subarray(piece.length);
-    }
-    if (end === size && await hasMore()) throw mismatch("longer");
-    [kept, keptStart] = [part, start];
-    return part;
-  }
-
+function sliced(whole: Payload): SizedBody {
+  const read = async (start: number, end: number): Promise<Uint8Array> =>
+    whole instanceof Blob
+      ? new Uint8Array(await whole.slice(start, end).arrayBuffer())
+      : whole.subarray(start, end);
+  const size = lengthOf(whole);
   return {
     size,
-    canSeek: false,
-    canRewind: () => keptStart === 0,
-    read: (start, end) => abortable(read(start, Math.min(end, size)), signal),
-    cancel: () => void reader.cancel().catch(ignore),
+    canSeek: true,
+    canRewind: () => true,
+    read,
+    part: (start, end) =>
+      whole instanceof Blob && Math.min(end, size) - start > LARGEST_READ
+        ? Promise.resolve(whole.slice(start, end))
+        : read(start, end),
+    cancel: ignore,
   };
 }

@@ -4,11 +4,13 @@ import { delay } from "../../internal/std.ts";
 import { LONGEST_DELAY_MS } from "../../internal/time.ts";
 import { SplitError } from "../error.ts";
 import type { Envelope } from "../wire/envelope.ts";
-import type { PacketCall } from "../wire/query.ts";
+import type { PacketCall, SealCall } from "../wire/query.ts";
+import type { Payload } from "./body.ts";
 import { Failure } from "./link.ts";
 import type { Settings } from "./options.ts";
-import type { Session } from "./session.ts";
+import { pollDelay, type Session } from "./session.ts";
 
+type Delivery = PacketCall | SealCall;
 type Outcome = Envelope | Failure;
 
 /**
@@ -19,18 +21,16 @@ type Outcome = Envelope | Failure;
 type Silence = "dead" | "unheard" | "mute" | "unseen";
 
 const IDEMPOTENT_METHODS = ["GET", "PUT", "DELETE"];
-const FIRST_POLL_MS = 100;
-const LONGEST_POLL_MS = 2000;
-const LONGEST_QUESTION_MS = 10_000;
 
 /** Delivers the packets of one transfer. */
 export class Courier {
   /** Whether every packet has left, so that the handler may have been run. */
   mayBeWhole = false;
+  /** The first envelope of the answer, once a reply has brought it. */
+  answer: Envelope | undefined;
   #session: Session;
   #settings: Settings;
   #stop = new AbortController();
-  #answer: Envelope | undefined;
   #hasRun = false;
   #underWay = 0;
   /** The link's time for one packet, as last seen. */
@@ -45,25 +45,25 @@ export class Courier {
   }
 
   /** Sends a packet until it is taken. Rejects with the `Failure` that ends it. */
-  async deliver(call: PacketCall, body: Uint8Array): Promise<Envelope> {
+  async deliver(call: Delivery, body: Payload): Promise<Envelope> {
     try {
       const reply = await this.#persist(call, body);
       if (reply.status !== "success") return reply;
-      this.#answer = reply;
+      this.answer = reply;
       // The answer shows that every packet came, whatever became of its reply.
       this.#stop.abort();
       return reply;
     } catch (error) {
-      if (!this.#answer) throw error;
-      return this.#answer;
+      if (!this.answer) throw error;
+      return this.answer;
     }
   }
 
-  async #persist(call: PacketCall, body: Uint8Array): Promise<Envelope> {
+  async #persist(call: Delivery, body: Payload): Promise<Envelope> {
     const { patience } = this.#session;
     const { signal } = this.#stop;
     const attempts = patience.attempts();
-    if (call.index === call.count! - 1) this.mayBeWhole = true;
+    if (isLast(call)) this.mayBeWhole = true;
     while (true) {
       const outcome = await this.#attempt(call, body, attempts);
       if (!(outcome instanceof Failure)) {
@@ -84,8 +84,8 @@ export class Courier {
    * only be slow, and the patience doubles, so that any link gets there.
    */
   async #attempt(
-    call: PacketCall,
-    body: Uint8Array,
+    call: Delivery,
+    body: Payload,
     attempts: Attempts,
   ): Promise<Outcome> {
     const session = this.#session;
@@ -131,7 +131,7 @@ export class Courier {
 
   /** Waits while the server says that the packet moves or the handler runs. */
   async #untilSilent(
-    call: PacketCall,
+    call: Delivery,
     limitMs: number,
     signal: AbortSignal,
   ): Promise<Outcome | Silence> {
@@ -140,12 +140,12 @@ export class Courier {
       await delay(Math.min(waitMs, LONGEST_DELAY_MS), { signal });
       const reply = await this.#ask(signal);
       if (reply instanceof Failure) {
-        if (isFinal(reply)) return reply;
+        if (reply.isFinal) return reply;
         return reply.refusal || reply.retry === "no" ? "mute" : "unheard";
       }
       if (reply.status === "success") return reply;
       const quietMs = reply.status === "running" ? 0 : Math.min(
-        ...(reply.arriving ?? []).filter(([index]) => index === call.index)
+        ...(reply.arriving ?? []).filter(([index]) => index === indexOf(call))
           .map(([, ms]) => ms),
       );
       if (quietMs === Infinity) return "unseen";
@@ -156,7 +156,7 @@ export class Courier {
   }
 
   #judgeSilence(
-    call: PacketCall,
+    call: Delivery,
     silence: Silence,
     attempts: Attempts,
   ): "wait" | "add" | "replace" | "give up" {
@@ -177,23 +177,23 @@ export class Courier {
    * Gives nothing if the packet may be sent again.
    */
   async #awaitHandler(
-    call: PacketCall,
+    call: Delivery,
     failure: Failure,
     attempts: Attempts,
   ): Promise<Envelope | undefined> {
     const { patience, keyed } = this.#session;
     const { signal } = this.#stop;
-    for (let ms = FIRST_POLL_MS; keyed !== false; ms *= 1.5) {
+    for (let polls = 0; keyed !== false; polls++) {
       const reply = await this.#ask(signal);
       if (!(reply instanceof Failure)) {
         if (reply.status === "success") return reply;
         if (reply.status !== "running") break;
         patience.progressed();
         attempts = patience.attempts();
-        await delay(Math.min(ms, LONGEST_POLL_MS), { signal });
+        await pollDelay(polls, signal);
         continue;
       }
-      if (isFinal(reply)) throw reply;
+      if (reply.isFinal) throw reply;
       if (reply.retry === "no" || this.#mayRepeat(call)) break;
       if (!await attempts.wait(reply.retryAfter, signal)) break;
     }
@@ -201,29 +201,24 @@ export class Courier {
   }
 
   async #ask(signal: AbortSignal): Promise<Outcome> {
-    const silenceMs = Math.min(
-      this.#settings.stallTimeoutMs,
-      LONGEST_QUESTION_MS,
-    );
-    const init = { signal, silenceMs };
-    const reply = await this.#session.call({ kind: "status" }, init) as Outcome;
+    const reply = await this.#session.askOnce({ kind: "status" }, signal);
     if (!(reply instanceof Failure) && reply.status === "running") {
       this.#hasRun = true;
     }
     return reply;
   }
 
-  #mayRepeat({ index, count, requestId }: PacketCall): boolean {
-    if (index < count! - 1) return true;
+  #mayRepeat(call: Delivery): boolean {
+    if (!isLast(call)) return true;
     // Without an id, a server that has lost the transfer would take it as new.
-    if (this.#hasRun && requestId === undefined) return false;
+    if (this.#hasRun && call.requestId === undefined) return false;
     return (this.#session.keyed ?? this.#settings.keyed) ||
       IDEMPOTENT_METHODS.includes(this.#session.link.request.method);
   }
 
-  #stalled(call: PacketCall): Failure {
+  #stalled(call: Delivery): Failure {
     const error = new SplitError(
-      `Packet ${call.index} to ${this.#session.link.where} has stalled: ` +
+      `Packet ${indexOf(call)} to ${this.#session.link.where} has stalled: ` +
         `stallTimeoutMs is ${this.#settings.stallTimeoutMs}`,
     );
     const failure = new Failure(error, "no");
@@ -239,8 +234,11 @@ export class Courier {
   }
 }
 
-/** Whether a reply to a status call is the failure of the handler's run. */
-function isFinal({ refusal, retry }: Failure): boolean {
-  return refusal?.keyed === true && retry === "no" &&
-    refusal.message !== "Response index invalid";
+/** Whether the call is the one that makes its request whole, if none is lost. */
+function isLast(call: Delivery): boolean {
+  return call.kind === "seal" || call.index === call.count! - 1;
+}
+
+function indexOf(call: Delivery): number {
+  return call.kind === "seal" ? call.count : call.index;
 }

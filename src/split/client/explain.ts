@@ -45,7 +45,7 @@ export function explainStray(stray: Stray): string {
 function guessCause({ call, sentBytes, response: { status } }: Stray): string {
   if (status === 408 || status === 429 || isGatewayFailure(status)) return "";
   if (status >= 500) return "Its handler, or a proxy before it, has failed";
-  if (call.kind !== "packet") {
+  if (call.kind !== "packet" && call.kind !== "seal") {
     return "Route GET on this path to the same wrapper";
   }
   if (status === 413) {
@@ -57,10 +57,11 @@ function guessCause({ call, sentBytes, response: { status } }: Stray): string {
     return "It has no such route, refuses the request, or does not speak " +
       "the split protocol";
   }
-  const taken = call.count === 1
-    ? "took the packet as an ordinary request"
-    : `took ${call.index === 0 ? "the first packet" : "one packet"} of ` +
-      `${call.count}, ${sentBytes} bytes, as the whole request: what it ` +
-      "has kept is cut short";
+  const taken =
+    call.kind === "seal" || call.count === 1 || call.count === Infinity
+      ? "took the packet as an ordinary request"
+      : `took ${call.index === 0 ? "the first packet" : "one packet"} of ` +
+        `${call.count}, ${sentBytes} bytes, as the whole request: what it ` +
+        "has kept is cut short";
   return `It does not speak the split protocol, and ${taken}. ${advice}`;
 }

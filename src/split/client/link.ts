@@ -7,6 +7,7 @@ import { SplitError } from "../error.ts";
 import { type Envelope, parseEnvelope } from "../wire/envelope.ts";
 import { type Call, formatCall, splitQuery } from "../wire/query.ts";
 import { RunReader } from "../wire/run.ts";
+import { lengthOf, type Payload } from "./body.ts";
 import { explainRefusal, explainStray } from "./explain.ts";
 import type { Settings } from "./options.ts";
 
@@ -26,13 +27,24 @@ export class Failure {
     this.error = error;
     this.retry = retry;
   }
+
+  /** Whether a proxy has refused a body as too large. */
+  get isCap(): boolean {
+    return this.error.status === 413 && !this.refusal;
+  }
+
+  /** For a question about a transfer: whether this is the failure of its run. */
+  get isFinal(): boolean {
+    return this.refusal?.keyed === true && this.retry === "no" &&
+      this.refusal.message !== "Response index invalid";
+  }
 }
 
 /** What a call is made with. */
 export interface CallInit {
   key: string;
   signal?: AbortSignal;
-  body?: Uint8Array;
+  body?: Payload;
   /** Ends the call when its reply is silent for this long. */
   silenceMs?: number;
   /** Takes the packets of a raw reply. */
@@ -190,12 +202,12 @@ export class Link {
       : explainStray({
         where,
         call,
-        sentBytes: body?.length ?? 0,
+        sentBytes: body ? lengthOf(body) : 0,
         response,
         content,
       });
     const refused = status === 408 || status === 429 ||
-      (status === 503 && envelope);
+      (status === 503 && envelope) || isOlderServer(call, envelope);
     const failure = new Failure(
       new SplitError(hideSecrets(message, key), { status }),
       refused ? "yes" : isGatewayFailure(status) ? "maybe" : "no",
@@ -215,6 +227,14 @@ export class Link {
       unsent ? "yes" : "maybe",
     );
   }
+}
+
+/** Another server behind the same address has offered an open count. */
+function isOlderServer(call: Call, refusal: Envelope | undefined): boolean {
+  const isOpen = call.kind === "seal" ||
+    (call.kind === "packet" && call.count === Infinity);
+  return isOpen &&
+    refusal?.message === "Parameter maxPackets must be a whole number";
 }
 
 function hideSecrets(text: string, key: string): string {

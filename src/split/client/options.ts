@@ -10,11 +10,11 @@ export interface SplitProgress {
   phase: "upload" | "download";
   /** Bytes done in this phase. */
   bytes: number;
-  /** Bytes in this phase. A download's total is known only at its end. */
+  /** Bytes in this phase. That of a download, or of a stream without a length, is known only at its end. */
   totalBytes: number | undefined;
   /** Packets done in this phase. */
   packets: number;
-  /** Packets in this phase. */
+  /** Packets in this phase. Of a stream without a length, those so far. */
   totalPackets: number;
 }
 
@@ -52,6 +52,11 @@ export interface SplitFetchOptions extends RequestInit {
    * @default {false}
    */
   keyed?: boolean;
+  /**
+   * A secret that you keep. A failure or an abort then leaves the transfer on
+   * the server, and the same call with the same key goes on where it stopped.
+   */
+  resumeKey?: string;
   /** Called after each packet. */
   onProgress?: (progress: SplitProgress) => void;
   /**
@@ -77,6 +82,7 @@ export function resolveSettings(
     retryForMs,
     stallTimeoutMs = 30_000,
     keyed = false,
+    resumeKey,
     onProgress,
     fetch = globalThis.fetch,
     ...init
@@ -85,6 +91,11 @@ export function resolveSettings(
   if (concurrency !== undefined) checkInteger("concurrency", concurrency);
   if (retries !== undefined) checkInteger("retries", retries, 0);
   if (retryForMs !== undefined) checkLimit("retryForMs", retryForMs, 0);
+  if (
+    resumeKey !== undefined && (typeof resumeKey !== "string" || !resumeKey)
+  ) {
+    throw new TypeError("Option resumeKey must be a string that is not empty");
+  }
   const settings = {
     packetSize,
     concurrency,
@@ -92,6 +103,7 @@ export function resolveSettings(
     retryForMs,
     stallTimeoutMs: checkLimit("stallTimeoutMs", stallTimeoutMs),
     keyed,
+    resumeKey,
     onProgress: checkCallback("onProgress", onProgress),
     fetch: checkCallback("fetch", fetch),
   };

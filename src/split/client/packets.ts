@@ -1,31 +1,42 @@
 // Cuts a body into packets. Text is cut between characters, because Nexus HTTP
 // Server decodes each packet by itself.
 import { characterBoundary, isUtf8, LOOKAHEAD } from "../wire/text.ts";
-import type { Body } from "./body.ts";
+import { lengthOf, type Payload, type SizedBody } from "./body.ts";
+
+/** A body counts as text if this much of its start is UTF-8. */
+const SAMPLE_BYTES = 64_000;
 
 /** A body's packets, in order. */
 export interface Packets {
   count: number;
   /** Gives the next one. Await each before asking for another. */
-  next(): Promise<Uint8Array>;
+  next(): Promise<Payload>;
 }
 
 /** Packets hold at most `size` bytes, or one character if that is longer. */
-export async function cutPackets(body: Body, size: number): Promise<Packets> {
-  const opening = body.size > size && await body.read(0, size + LOOKAHEAD);
-  const isText = opening && isUtf8(opening.subarray(0, textEnd(opening, size)));
+export async function cutPackets(
+  body: SizedBody,
+  size: number,
+): Promise<Packets> {
+  const sampled = Math.min(size, SAMPLE_BYTES);
+  const sample = body.size > size && await body.read(0, sampled + LOOKAHEAD);
+  const isText = sample && isUtf8(sample.subarray(0, textEnd(sample, sampled)));
   let start = 0;
+  async function cutNext(): Promise<Payload> {
+    if (!isText) return await body.part(start, start + size);
+    if (body.canSeek) {
+      return await body.part(start, await seekEnd(body, start, size));
+    }
+    const part = await body.read(start, start + size + LOOKAHEAD);
+    return part.subarray(0, textEnd(part, size));
+  }
   return {
     count: isText
       ? await countText(body, size)
       : Math.max(Math.ceil(body.size / size), 1),
     async next() {
-      const part = await body.read(
-        start,
-        start + size + (isText ? LOOKAHEAD : 0),
-      );
-      const packet = isText ? part.subarray(0, textEnd(part, size)) : part;
-      start += packet.length;
+      const packet = await cutNext();
+      start += lengthOf(packet);
       return packet;
     },
   };
@@ -38,19 +49,27 @@ function textEnd(bytes: Uint8Array, size: number): number {
   return end > size && size > LOOKAHEAD ? size : end;
 }
 
-async function countText(body: Body, size: number): Promise<number> {
+/** Where the packet of text from `start` ends. Only the bytes around there are read. */
+async function seekEnd(
+  body: SizedBody,
+  start: number,
+  size: number,
+): Promise<number> {
+  if (body.size - start <= size) return body.size;
+  const skip = Math.max(size - LOOKAHEAD - 1, 0);
+  const near = await body.read(start + skip, start + size + LOOKAHEAD);
+  return start + skip + textEnd(near, size - skip);
+}
+
+async function countText(body: SizedBody, size: number): Promise<number> {
   if (!body.canSeek) {
     // Enough for the worst cuts. A packet that is left over travels empty.
     const least = Math.max(size - LOOKAHEAD, 1);
     return Math.ceil((body.size - size) / least) + 1;
   }
-  // Only the bytes around each cut are read.
-  const skip = Math.max(size - LOOKAHEAD - 1, 0);
   let count = 0;
   for (let start = 0; start < body.size; count++) {
-    if (body.size - start <= size) return count + 1;
-    const near = await body.read(start + skip, start + size + LOOKAHEAD);
-    start += skip + textEnd(near, size - skip);
+    start = await seekEnd(body, start, size);
   }
   return count;
 }

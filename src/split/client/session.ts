@@ -1,10 +1,18 @@
 // One transfer under one key: what is known of the server, and its release.
 import type { Patience } from "../../internal/patience.ts";
+import { delay } from "../../internal/std.ts";
 import type { Announcement, Envelope } from "../wire/envelope.ts";
 import { type Call, KEEPING_PREFIX } from "../wire/query.ts";
 import { type CallInit, Failure, type Link } from "./link.ts";
 
 const RELEASE_TIMEOUT_MS = 2000;
+const LONGEST_QUESTION_MS = 10_000;
+const QUESTIONS = ["status", "resume", "list"];
+
+/** Waits before asking again whether the handler runs: from 0.1 s up to 2 s. */
+export function pollDelay(polls: number, signal: AbortSignal): Promise<void> {
+  return delay(Math.min(100 * 1.5 ** polls, 2000), { signal });
+}
 
 /** One transfer, as its client sees it. */
 export class Session {
@@ -18,14 +26,25 @@ export class Session {
   announced: Announcement = {};
   /** Whether the server has been out of reach. */
   sawOutage = false;
-  #key = KEEPING_PREFIX + crypto.randomUUID();
+  /** Whether the transfer stays on the server when the session closes. */
+  readonly isResumable: boolean;
+  #key: string;
+  #stallTimeoutMs: number;
   #controller = new AbortController();
   #closed: Promise<void> | undefined;
   #mayBeHeld = false;
   #onAbort = (): void => void this.close(this.link.request.signal.reason);
 
-  /** The session closes when the caller aborts. */
-  constructor(link: Link, patience: Patience) {
+  /** The session closes when the caller aborts. A given `key` makes it resumable. */
+  constructor(
+    link: Link,
+    patience: Patience,
+    stallTimeoutMs: number,
+    key?: string,
+  ) {
+    this.isResumable = key !== undefined;
+    this.#key = key ?? KEEPING_PREFIX + crypto.randomUUID();
+    this.#stallTimeoutMs = stallTimeoutMs;
     this.link = link;
     this.patience = patience;
     link.request.signal.throwIfAborted();
@@ -54,7 +73,7 @@ export class Session {
     signal.throwIfAborted();
     if (!(outcome instanceof Failure)) {
       if (outcome !== "raw") this.#learn(outcome);
-    } else if (call.kind !== "status") {
+    } else if (!QUESTIONS.includes(call.kind)) {
       if (isPacket) this.#mayBeHeld = outcome.retry === "maybe";
       if (outcome.refusal?.keyed) this.keyed = true;
       if (outcome.refusal) this.patience.reached();
@@ -63,26 +82,57 @@ export class Session {
     return outcome;
   }
 
-  /** Stops all calls and frees the transfer on the server. Never rejects. */
+  /** Asks about the transfer, once. */
+  askOnce(call: Call, signal?: AbortSignal): Promise<Envelope | Failure> {
+    const silenceMs = Math.min(this.#stallTimeoutMs, LONGEST_QUESTION_MS);
+    return this.call(call, { signal, silenceMs }) as Promise<
+      Envelope | Failure
+    >;
+  }
+
+  /** Asks until a reply comes. Rejects with the last `Failure` if none does. */
+  async ask(call: Call): Promise<Envelope | Failure> {
+    const attempts = this.patience.attempts();
+    while (true) {
+      const reply = await this.askOnce(call);
+      if (!(reply instanceof Failure) || reply.retry === "no") return reply;
+      if (reply.refusal) this.patience.reached();
+      if (!await attempts.wait(reply.retryAfter, this.signal)) throw reply;
+    }
+  }
+
+  /** Frees the transfer on the server, if that can be done at once. Never rejects. */
+  async release(): Promise<void> {
+    const init = { key: this.#key, silenceMs: RELEASE_TIMEOUT_MS };
+    await this.link.call({ kind: "release" }, init);
+  }
+
+  /** Closes after the whole answer has been read. */
+  async finish(): Promise<void> {
+    // Only a next call with the same key needs the release to have arrived.
+    if (this.isResumable) await this.release();
+    this.close();
+  }
+
+  /** Stops all calls, and frees the transfer unless it is resumable. Never rejects. */
   close(reason?: unknown): Promise<void> {
     this.link.request.signal.removeEventListener("abort", this.#onAbort);
-    this.#closed ??= this.#release();
+    this.#closed ??= this.#leave();
     this.#controller.abort(reason);
     return this.#closed;
   }
 
   #learn({ status, keyed, limits, offers }: Envelope): void {
     this.patience.reached();
+    if (offers) this.announced = { limits, offers };
     // A server that does not know the transfer may be another, or may have restarted.
     if (status === "unknown") return;
     this.keyed = keyed === true;
-    if (offers) this.announced = { limits, offers };
   }
 
-  async #release(): Promise<void> {
-    if (this.keyed ?? this.#mayBeHeld) {
-      const init = { key: this.#key, silenceMs: RELEASE_TIMEOUT_MS };
-      await this.link.call({ kind: "release" }, init);
+  async #leave(): Promise<void> {
+    if (!this.isResumable && (this.keyed ?? this.#mayBeHeld)) {
+      await this.release();
     }
     this.link.close();
   }

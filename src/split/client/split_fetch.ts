@@ -9,8 +9,8 @@ import { upload } from "./upload.ts";
  * Like `fetch`, but sends the request and reads the answer in packets, from a
  * server that speaks the split protocol.
  *
- * Bytes, Blobs and streams with a `Content-Length` header are sent as they are
- * read. Any other stream is buffered first, to count its packets.
+ * The body is sent as it is read. Only a server that needs the count of packets
+ * first makes it buffer a stream that has no `Content-Length` header.
  *
  * @example
  * ```ts
@@ -56,8 +56,8 @@ export async function splitFetch(
   const link = new Link(request, init, settings.fetch);
   let body: Body | undefined;
   try {
-    body = await openBody(given ?? request.body, link.headers, signal);
-    return readAnswer(await upload(link, body, settings), settings);
+    body = openBody(given ?? request.body, link.headers, signal);
+    return await readAnswer(await upload(link, body, settings), settings);
   } catch (error) {
     body?.cancel();
     if (error instanceof Challenge) return error.response;

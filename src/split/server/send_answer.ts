@@ -1,6 +1,5 @@
 // Replies that carry a stored answer, or say how far it has come.
 import { delay } from "../../internal/std.ts";
-import { SplitError } from "../error.ts";
 import type { SplitAnswerPacket, SplitReading } from "../store/contract.ts";
 import { type Envelope, formatEnvelope } from "../wire/envelope.ts";
 import { formatRun } from "../wire/run.ts";
@@ -39,7 +38,9 @@ export async function sendRun(
   const read = async (at: number): Promise<SplitAnswerPacket> =>
     packetOf(await store.read(caller, at, responseId), context);
   const first = await read(index);
-  headOf(first);
+  if ("message" in JSON.parse(first.summary)) {
+    return envelopeOf(first, index, context);
+  }
   const length = Math.min(run, longestRun, first.count - index) - 1;
   const rest = await Promise.all(
     Array.from({ length }, (_, at) => read(index + 1 + at)),
@@ -76,9 +77,15 @@ function envelopeOf(
   context: Context,
 ): Response {
   const answer = packetOf(found, context);
-  const { binary, ...head } = headOf(answer) as
-    & ReturnType<typeof headOf>
-    & Pick<Envelope, "request">;
+  const summary: Summary & Pick<Envelope, "request"> = JSON.parse(
+    answer.summary,
+  );
+  if ("message" in summary) {
+    const { status, message, request } = summary;
+    const keyed = context.caller.key === undefined ? undefined : true;
+    return formatEnvelope({ status: "error", message, keyed, request }, status);
+  }
+  const { binary, ...head } = summary;
   return formatEnvelope({
     status: "success",
     id: answer.id,
@@ -97,13 +104,4 @@ function envelopeOf(
 function packetOf(found: SplitReading, { limits }: Context): SplitAnswerPacket {
   if (typeof found !== "string") return found;
   throw refuse(found === "running" ? "unknownResponse" : found, limits);
-}
-
-/** Gives the answer's status and headers, or throws the failure of its run. */
-function headOf(
-  answer: SplitAnswerPacket,
-): Exclude<Summary, { message: string }> {
-  const summary: Summary = JSON.parse(answer.summary);
-  if ("message" in summary) throw new SplitError(summary.message, summary);
-  return summary;
 }

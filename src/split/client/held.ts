@@ -1,0 +1,114 @@
+// Compares a body with what the server holds of an earlier call.
+import { SplitError } from "../error.ts";
+import type { Envelope } from "../wire/envelope.ts";
+import {
+  BLOCK_BYTES,
+  Fingerprint,
+  fingerprintOf,
+  type RequestPrint,
+} from "../wire/fingerprint.ts";
+import { LISTED_PACKETS } from "../wire/query.ts";
+import type { Body } from "./body.ts";
+import type { Session } from "./session.ts";
+
+/** A packet on the server. */
+export interface Held {
+  length: number;
+  fingerprint: string | null | undefined;
+}
+
+/** The server's list of packets, fetched a page at a time. */
+export class HeldPackets {
+  #session: Session;
+  #page = new Map<number, Held>();
+  #pageEnd = 0;
+  #unlisted: number;
+
+  /** `first` is the reply to the call that took the transfer over. */
+  constructor(session: Session, first: Envelope) {
+    this.#session = session;
+    this.#unlisted = first.heldPackets ?? 0;
+    this.#take(first);
+  }
+
+  /** The packet at `index`, if the server has one. Indexes must not go back. */
+  async get(index: number): Promise<Held | undefined> {
+    if (index >= this.#pageEnd && this.#unlisted > 0) {
+      const reply = await this.#session.ask({
+        kind: "list",
+        index: this.#pageEnd,
+      });
+      // What cannot be listed is sent again.
+      if (!("held" in reply)) this.#unlisted = 0;
+      else this.#take(reply);
+    }
+    return this.#page.get(index);
+  }
+
+  #take({ held = [] }: Envelope): void {
+    if (
+      !held.every(([, length]) => Number.isSafeInteger(length) && length >= 0)
+    ) {
+      throw new SplitError("The server's list of packets is malformed");
+    }
+    this.#page = new Map(
+      held.map((
+        [index, length, fingerprint],
+      ) => [index, { length, fingerprint }]),
+    );
+    this.#pageEnd += LISTED_PACKETS;
+    this.#unlisted -= held.length;
+  }
+}
+
+/** Whether the body has that packet's bytes at `start`. */
+export async function isHeld(
+  body: Body,
+  start: number,
+  held: Held,
+): Promise<boolean> {
+  return await printPart(body, start, held.length) === (held.fingerprint ?? "");
+}
+
+/** Whether the body is, byte for byte, the request that `print` describes. */
+export async function isSameRequest(
+  body: Body,
+  print: RequestPrint | undefined,
+): Promise<boolean> {
+  if (!print) return false;
+  const total = print.lengths.reduce(
+    (sum, [length, times]) => sum + length * times,
+    0,
+  );
+  if ((body.size ?? total) !== total) return false;
+  const fingerprints: string[] = [];
+  let start = 0;
+  for (const [length, times] of print.lengths) {
+    for (let turn = 0; turn < times; turn++, start += length) {
+      const fingerprint = await printPart(body, start, length);
+      if (!fingerprint) return false;
+      fingerprints.push(fingerprint);
+    }
+  }
+  return (await body.read(total, total + 1)).length === 0 &&
+    await fingerprintOf(fingerprints) === print.fingerprint;
+}
+
+/** Gives nothing if the body ends first. */
+async function printPart(
+  body: Body,
+  start: number,
+  length: number,
+): Promise<string | undefined> {
+  const end = start + length;
+  // A stream must keep the whole part, in case it has to be sent.
+  const step = body.canSeek ? BLOCK_BYTES : length;
+  const fingerprint = new Fingerprint();
+  for (let at = start; at < end; at += step) {
+    const wanted = Math.min(step, end - at);
+    const bytes = await body.read(at, at + wanted);
+    if (bytes.length < wanted) return undefined;
+    await fingerprint.add(bytes);
+  }
+  return await fingerprint.finish();
+}
