@@ -10,6 +10,7 @@ import { relay } from "../support/relay.js";
 import {
   echo,
   plainFetch,
+  post,
   proxyReply,
   releasedFetch,
   silence,
@@ -17,8 +18,6 @@ import {
 } from "../support/split.js";
 
 const test = testWith("net");
-const post = (server, body, options) =>
-  splitFetch(server.url, { method: "POST", body, ...options });
 const slowEcho = (ms) => (request) => sleep(ms).then(() => echo(request));
 /** The cases run together, so that their waits overlap. */
 const each = (cases, run) => Promise.all(cases.map(run));

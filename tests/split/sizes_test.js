@@ -5,16 +5,17 @@ import { assertBytes, cut, randomBytes, utf8 } from "../support/bytes.js";
 import { eventually, sleep, testWith } from "../support/harness.js";
 import { nexusServer } from "../support/nexus.js";
 import {
+  capped,
+  counting,
   echo,
   KEY,
+  post,
   proxyReply,
   silence,
   splitServer,
 } from "../support/split.js";
 
 const test = testWith("net");
-const post = (server, body, options) =>
-  splitFetch(server.url, { method: "POST", body, ...options });
 
 /** The same bytes as each kind of body. */
 const spellings = (bytes) => [
@@ -26,18 +27,6 @@ const spellings = (bytes) => [
     headers: { "content-length": bytes.length },
   },
 ];
-
-/** A fetch that notes each call in its `calls`. */
-function counting(inner = fetch) {
-  const calls = [];
-  return Object.assign((url, init) => {
-    calls.push({ url, bytes: init.body?.length });
-    return inner(url, init);
-  }, { calls });
-}
-
-const capped = (cap) => (url, init) =>
-  init.body?.length > cap ? proxyReply(413) : fetch(url, init);
 
 test("a raw reply is a line of JSON and a run of packets", async () => {
   const body = randomBytes(5_000_000);

@@ -7,9 +7,9 @@ import {
 } from "@std/assert";
 import { splitFetch } from "../../mod.ts";
 import { assertBytes, compress, randomBytes } from "../support/bytes.js";
-import { rawSocket } from "../support/net.js";
-import { echo, KEY, splitServer } from "../support/split.js";
+import { echo, KEY, splitServer, stalledPacket } from "../support/split.js";
 import { eventually, sleep } from "../support/harness.js";
+import { resumeContract } from "./resume_contract.js";
 
 const K = `&splitKey=${KEY}`;
 const owner = (request) => request.headers.get("user");
@@ -19,20 +19,6 @@ function assertError(reply, code, message) {
   assertEquals([reply.code, reply.status], [code, "error"], reply.json);
   if (typeof message === "string") assertEquals(reply.message, message);
   else assertMatch(reply.message, message);
-}
-
-/** Sends a packet's headers and first bytes, and leaves the rest unsent. */
-function stalledPacket(server, query, sent, length = sent + 1000) {
-  const head = `POST /?${query} HTTP/1.1\r\nHost: x\r\n`;
-  const body = "a".repeat(sent);
-  return rawSocket(
-    server.port,
-    length === "chunked"
-      ? `${head}Transfer-Encoding: chunked\r\n\r\n${
-        sent.toString(16)
-      }\r\n${body}\r\n`
-      : `${head}Content-Length: ${length}\r\n\r\n${body}`,
-  );
 }
 
 /** `define(name, body)` registers a test, and gives `body` an empty store. */
@@ -386,4 +372,6 @@ export function storeContract(define) {
       await eventually(server.isEmpty);
     }
   });
+
+  resumeContract(test);
 }

@@ -1,5 +1,5 @@
-import { MemoryStore, withSplitRequests } from "../../mod.ts";
-import { serve } from "./net.js";
+import { MemoryStore, splitFetch, withSplitRequests } from "../../mod.ts";
+import { rawSocket, serve } from "./net.js";
 
 export const echo = (request) => new Response(request.body);
 export const KEY = "0123456789abcdef";
@@ -64,3 +64,44 @@ export const releasedFetch = (inner) => async (url, init) => {
   const { limits: _, offers: __, ...envelope } = await reply.json();
   return Response.json(envelope, reply);
 };
+
+/** Sends a packet's headers and first bytes, and leaves the rest unsent. */
+export function stalledPacket(server, query, sent, length = sent + 1000) {
+  const head = `POST /?${query} HTTP/1.1\r\nHost: x\r\n`;
+  const body = "a".repeat(sent);
+  return rawSocket(
+    server.port,
+    length === "chunked"
+      ? `${head}Transfer-Encoding: chunked\r\n\r\n${
+        sent.toString(16)
+      }\r\n${body}\r\n`
+      : `${head}Content-Length: ${length}\r\n\r\n${body}`,
+  );
+}
+
+export const post = (server, body, options) =>
+  splitFetch(server.url, { method: "POST", body, ...options });
+
+/** A fetch that notes each call in its `calls`. */
+export function counting(inner = fetch) {
+  const calls = [];
+  const sentBytes = () => calls.reduce((sum, { bytes = 0 }) => sum + bytes, 0);
+  return Object.assign((url, init) => {
+    calls.push({ url, bytes: init.body?.length });
+    return inner(url, init);
+  }, { calls, sentBytes });
+}
+
+/** A fetch behind a proxy that refuses bodies over `cap`. */
+export const capped = (cap, inner = fetch) => (url, init) =>
+  init.body?.length > cap ? proxyReply(413) : inner(url, init);
+
+/** Options that abort with a `URIError` once `count` packets are done. */
+export function stopAfter(count) {
+  const controller = new AbortController();
+  return {
+    signal: controller.signal,
+    onProgress: ({ packets }) =>
+      packets === count && controller.abort(new URIError()),
+  };
+}
