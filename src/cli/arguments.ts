@@ -2,6 +2,7 @@
 import { show } from "../internal/check_option.ts";
 import { encodeByteString } from "../internal/byte_string.ts";
 import { parseArgs } from "../internal/std.ts";
+import { askPassword } from "./password.ts";
 
 /** The command line is wrong. */
 export class UsageError extends Error {}
@@ -17,7 +18,17 @@ export interface Command {
   run(args: Arguments): Promise<void>;
 }
 
+/** Flags of the commands that make requests. `headers` reads the first two. */
+export const CLIENT_FLAGS: Command["flags"] = {
+  "-H, --header LINE": 'Send a header, such as "Authorization: Bearer x"',
+  "-u, --user NAME:PASSWORD":
+    "Sign in with Basic. A name alone asks for the rest",
+  "-q, --quiet": "Show no progress and no notes, only errors",
+};
+
 const FLAG_FORM = /^(?:-(\w), )?--([\w-]+)( .+)?$/;
+/** Stands for "", which `parseArgs` takes for no value. No argument can hold it. */
+const EMPTY = "\0";
 const TIME_UNITS = new Map([["ms", 1], ["s", 1e3], ["m", 6e4], ["h", 36e5]]);
 
 const flagsOf = ({ flags }: Command): [string, string][] =>
@@ -48,8 +59,9 @@ export function parseSize(text: string): number {
 }
 
 /**
- * Rewrites `-XPUT` and `-o -`, which curl takes and `parseArgs` does not, as
- * `--name=value`. `nameOf` gives the long name of a flag that takes a value.
+ * Rewrites `-XPUT`, `-qXPUT`, `-o -` and `-d ""`, which curl takes and
+ * `parseArgs` does not, as `--name=value`.
+ * `nameOf` gives the long name of a flag that takes a value.
  */
 function joinValues(
   args: string[],
@@ -57,11 +69,16 @@ function joinValues(
 ): string[] {
   const joined: string[] = [];
   for (let at = 0; at < args.length; at++) {
-    const arg = args[at];
+    let arg = args[at];
+    if (arg === "--") return [...joined, ...args.slice(at)];
+    while (/^-[a-z]{2}/i.test(arg) && !nameOf(arg.slice(0, 2))) {
+      joined.push(arg.slice(0, 2));
+      arg = `-${arg.slice(2)}`;
+    }
     const touched = /^-\w[^=]/.test(arg) && nameOf(arg.slice(0, 2));
-    const dashed = /^-\d*$/.test(args[at + 1] ?? "") && nameOf(arg);
+    const apart = /^(-\d*)?$/.test(args[at + 1] ?? "none") && nameOf(arg);
     if (touched) joined.push(`--${touched}=${arg.slice(2)}`);
-    else joined.push(dashed ? `--${dashed}=${args[++at]}` : arg);
+    else joined.push(apart ? `--${apart}=${args[++at] || EMPTY}` : arg);
   }
   return joined;
 }
@@ -113,9 +130,12 @@ export class Arguments {
   }
 
   /** Each value of a flag that may be repeated. */
-  all(name: string): string[] {
-    const values = (this.#values[name] ?? []) as string[];
-    if (values.includes("")) throw new UsageError(`--${name} needs a value`);
+  all(name: string, { mayBeEmpty = false } = {}): string[] {
+    const values = ((this.#values[name] ?? []) as string[])
+      .map((value) => value === EMPTY ? "" : value);
+    if (!mayBeEmpty && values.includes("")) {
+      throw new UsageError(`--${name} needs a value`);
+    }
     return values;
   }
 
@@ -143,14 +163,14 @@ export class Arguments {
   }
 
   /** A time in milliseconds. Without a unit, it is typed in seconds. */
-  time(name: string): number | undefined {
-    return this.#number(name, "a time such as 30s or 5m", 1, (text) => {
+  time(name: string, min = 1): number | undefined {
+    return this.#number(name, "a time such as 30s or 5m", min, (text) => {
       const [, digits, unit] = /^(\d+(?:\.\d+)?) ?(\w*)$/.exec(text) ?? [];
       return Math.round(Number(digits) * (TIME_UNITS.get(unit || "s") ?? NaN));
     });
   }
 
-  /** The values of `--header`, as UTF-8. */
+  /** The values of `--header` and `--user`, as UTF-8. A header wins. */
   headers(): Headers {
     const headers = new Headers();
     for (const line of this.all("header")) {
@@ -163,6 +183,10 @@ export class Arguments {
           '--header must be one line, such as "Name: value"',
         );
       }
+    }
+    const user = this.text("user");
+    if (user !== undefined && !headers.has("authorization")) {
+      headers.set("authorization", basicAuthorization(user));
     }
     return headers;
   }
@@ -179,6 +203,16 @@ export class Arguments {
     if (Number.isSafeInteger(value) && value >= min) return value;
     throw new UsageError(`--${name} must be ${expected}: got ${show(text)}`);
   }
+}
+
+function basicAuthorization(user: string): string {
+  if (!user.includes(":")) {
+    if (!Deno.stdin.isTerminal()) {
+      throw new UsageError("--user must be NAME:PASSWORD without a terminal");
+    }
+    user += `:${askPassword(user)}`;
+  }
+  return `Basic ${btoa(encodeByteString(user))}`;
 }
 
 /** Reads a URL that `subject` names in the error. */

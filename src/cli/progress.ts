@@ -24,9 +24,13 @@ export class ProgressBar implements Disposable {
   #latest: Progress | undefined;
   #samples: { time: number; bytes: number }[] = [];
   #isDrawn = false;
-  #timer = Deno.stderr.isTerminal()
-    ? setInterval(() => this.#draw(), FRAME_MS)
-    : undefined;
+  #timer: ReturnType<typeof setInterval> | undefined;
+
+  /** A quiet one shows nothing. */
+  constructor({ quiet = false } = {}) {
+    if (quiet || !Deno.stderr.isTerminal()) return;
+    this.#timer = setInterval(() => this.#draw(), FRAME_MS);
+  }
 
   /** Notes what the next frame shows. */
   update(progress: Progress): void {
@@ -40,6 +44,11 @@ export class ProgressBar implements Disposable {
   /** Erases the bar for good. */
   [Symbol.dispose](): void {
     clearInterval(this.#timer);
+    this.erase();
+  }
+
+  /** Erases the bar until its next frame, to make room for a line. */
+  erase(): void {
     if (this.#isDrawn) Deno.stderr.writeSync(encoder.encode(CLEAR_LINE));
     this.#isDrawn = false;
   }

@@ -13,11 +13,18 @@ import { splitServer } from "../support/split.js";
 
 test("send echoes a file or standard input", async () => {
   using dir = tempDir();
-  using server = splitServer(undefined, { maxPackets: 5 });
+  using state = tempDir();
+  const env = { XDG_STATE_HOME: state.root };
+  // An empty packet opens a transfer that can be resumed.
+  using server = splitServer(undefined, { maxPackets: 6 });
   const [input, path] = [randomBytes(5 * 65_536), dir.path("007")];
   await Deno.writeFile(path, input);
   const send = (args, options) =>
-    piecewise(["send", server.url, ...args], { cwd: dir.root, ...options });
+    piecewise(["send", server.url, ...args], {
+      cwd: dir.root,
+      env,
+      ...options,
+    });
   assertBytes((await send(["007", "--packet-size", "64KiB"])).bytes, input);
   assertBytes((await send([], { input })).bytes, input);
   assertBytes((await send(["-", "-o", "-"], { input })).bytes, input);

@@ -1,0 +1,49 @@
+// Watches a transfer's calls, so that the command promises only what the server does.
+import { ignore } from "../../internal/errors.ts";
+import { type Envelope, parseEnvelope } from "../../split/wire/envelope.ts";
+import { type Call, parseCall, splitQuery } from "../../split/wire/query.ts";
+
+/** The calls of one send. */
+export class Calls implements AsyncDisposable {
+  /** Whether the server keeps the transfer for another run, once that is known. */
+  isKept: boolean | undefined;
+  #latest: Promise<unknown> | undefined;
+  #onFound: ((envelope: Envelope) => void) | undefined;
+
+  /** `onFound` is given what the server first says of a transfer that it can resume. */
+  constructor(onFound: (envelope: Envelope) => void) {
+    this.#onFound = onFound;
+  }
+
+  /** For `splitFetch`. */
+  readonly fetch = async (
+    url: string,
+    init: RequestInit,
+  ): Promise<Response> => {
+    const kind = kindOf(url, init);
+    if (kind === "release") this.isKept = false;
+    const response = await (this.#latest = fetch(url, init));
+    const isJson = response.headers.get("content-type")?.includes("json");
+    if (kind === "resume" && isJson) {
+      const envelope = parseEnvelope(await response.clone().bytes());
+      if (envelope?.offers?.resume) {
+        this.isKept = true;
+        this.#onFound?.(envelope);
+        this.#onFound = undefined;
+      }
+    }
+    return response;
+  };
+
+  /** Keeps the process from exiting before a failed transfer is released. */
+  async [Symbol.asyncDispose](): Promise<void> {
+    await this.#latest?.catch(ignore);
+  }
+}
+
+function kindOf(
+  url: string,
+  { method }: RequestInit,
+): Call["kind"] | undefined {
+  return method === "GET" ? parseCall(splitQuery(url), true).kind : undefined;
+}
