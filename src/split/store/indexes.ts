@@ -50,7 +50,8 @@ export interface Mark {
 export interface MarkJournal {
   /** Gives the name under which a caller's mark is kept. */
   nameOf(scope: string): string;
-  add(mark: Mark): void;
+  /** `transfer` names the one whose end this is. */
+  add(mark: Mark, transfer?: string): void;
   remove(mark: Mark): void;
 }
 
@@ -65,13 +66,13 @@ export class Markers {
     this.#journal = journal;
   }
 
-  /** Marks the caller's key as used, for one idle timeout. */
-  add(caller: SplitCaller, marker: Marker): void {
+  /** Marks the caller's key as used, for one idle timeout, as its `transfer` ends. */
+  add(caller: SplitCaller, marker: Marker, transfer?: string): void {
     const expiry = Date.now() + caller.limits.idleTimeoutMs;
     const mark = { name: this.#nameOf(caller), marker, expiry };
     const old = this.#marks.get(mark.name);
     if (old?.marker === marker && old.expiry === expiry) return;
-    this.#journal?.add(mark);
+    this.#journal?.add(mark, transfer);
     this.restore(mark);
   }
 

@@ -188,15 +188,17 @@ export class Registry<Bytes extends Sized> {
   /** Ends a transfer. One whose handler has run always leaves a marker. */
   end(transfer: Transfer<Bytes>, marker?: Marker): void {
     if (transfer.state === "ended") return;
-    const { caller } = transfer;
+    const { caller, name } = transfer;
     if (transfer.state !== "receiving") marker ??= "unknownRequest";
-    if (marker && caller.key !== undefined) this.markers.add(caller, marker);
+    if (marker && caller.key !== undefined) {
+      this.markers.add(caller, marker, name);
+    }
     this.journal?.dropTransfer(transfer);
     transfer.state = "ended";
     transfer.packets.clear();
     transfer.answer = [];
     clearTimeout(transfer.timer);
-    this.#byName.delete(transfer.name);
+    this.#byName.delete(name);
     this.#byKey.delete(transfer.scope);
     this.requests.delete(transfer.requestId, transfer);
     this.responses.delete(transfer.responseId, transfer);

@@ -71,8 +71,15 @@ export class Folder implements Journal<Piece> {
       join(this.root, "marks", `${name}.${marker}.${expiry}`);
     this.marks = {
       nameOf: (scope) => createHash("sha256").update(scope).digest("hex"),
-      add: (mark) =>
-        quietly(() => Deno.writeTextFileSync(pathOf(mark), "", PRIVATE_FILE)),
+      add: (mark, name) => {
+        // A full disk may refuse a new file, so the record of the run becomes the mark.
+        if (name) {
+          quietly(() =>
+            Deno.renameSync(this.pathOf({ name }, "running.json"), pathOf(mark))
+          );
+        }
+        quietly(() => Deno.writeTextFileSync(pathOf(mark), "", PRIVATE_FILE));
+      },
       remove: (mark) => quietly(() => Deno.removeSync(pathOf(mark))),
     };
   }

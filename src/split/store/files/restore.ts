@@ -65,7 +65,8 @@ function restoreTransfer(
   const leftMs = Math.min(idleEnd, endOfLife) - Date.now();
   if (leftMs <= 0 || (hasRun && !answer)) {
     if (hasRun && caller.key !== undefined) {
-      registry.markers.add(caller, answer ? "unknownRequest" : "interrupted");
+      const marker = answer ? "unknownRequest" : "interrupted";
+      registry.markers.add(caller, marker, name);
     }
     return false;
   }
