@@ -1,11 +1,9 @@
 // `piecewise serve`
 import { show } from "../internal/check_option.ts";
-import { describeError } from "../internal/errors.ts";
 import { isHeaderName } from "../multipart/header_block.ts";
 import {
   MemoryStore,
   type SplitRequestsOptions,
-  type SplitStore,
   withSplitRequests,
 } from "../split/mod.ts";
 import {
@@ -14,10 +12,12 @@ import {
   httpUrl,
   UsageError,
 } from "./arguments.ts";
+import { Backend } from "./serve/backend.ts";
 import { folderHandler } from "./serve/folder.ts";
 import { gatewayHandler } from "./serve/gateway.ts";
 import { type Handler, type Info, listen } from "./serve/listen.ts";
-import { report } from "./terminal.ts";
+import { openLastingStore } from "./serve/store.ts";
+import { interruption, report } from "./terminal.ts";
 
 /** The command. */
 export const serve: Command = {
@@ -27,20 +27,28 @@ export const serve: Command = {
     "--upstream URL": "Pass whole requests to this backend",
     "--dir DIR": "Or serve the files in this folder",
     "--host HOST": "Listen here (default 127.0.0.1)",
-    "--port PORT": "Listen on this port (default 8080)",
-    "--redis URL": "Share transfers with other servers",
+    "-p, --port PORT": "Listen on this port (default 8080)",
+    "--store-dir DIR": "Keep transfers on disk, across restarts",
+    "--redis URL": "Or share them with other servers",
+    "--s3 URL": "With --redis: keep bytes in this bucket, by the AWS_* keys",
+    "--s3-region REGION": "The bucket's region (default $AWS_REGION)",
+    "--upstream-timeout TIME": "Give up on a silent backend (default: never)",
+    "--keep-host": "Give the backend the client's Host header",
     "--trust-proxy": "Keep the forwarding headers of a proxy",
     "--owner HEADER": 'Give a quota by a header, or by "address"',
     "--response-packet-size SIZE": "Per packet of an answer (default 64kB)",
-    "--max-request-bytes SIZE": "Per request (default 256MiB)",
-    "--max-response-bytes SIZE": "Per answer (default 256MiB)",
+    "--max-request-bytes SIZE":
+      "Per request (default 256MiB; 64GiB on disk or S3)",
+    "--max-response-bytes SIZE":
+      "Per answer (default 256MiB; 64GiB on disk or S3)",
     "--max-packets N": "Per request (default 100000)",
     "--max-transfers N": "At once (default 10000)",
-    "--max-stored-bytes SIZE": "Over all transfers (default 1GiB)",
+    "--max-stored-bytes SIZE": "In all (default 1GiB; 80% of the room on disk)",
     "--max-owner-transfers N": "Per owner (default: half the total)",
     "--max-owner-bytes SIZE": "Per owner (default: half the total)",
-    "--idle-timeout TIME": "Drop an idle transfer (default 5m)",
-    "--max-lifetime TIME": "Drop any transfer (default 1h)",
+    "--idle-timeout TIME":
+      "Drop an idle transfer (default 5m; 24h on disk or S3)",
+    "--max-lifetime TIME": "Drop any transfer (default 1h; 168h on disk or S3)",
     "--drain-timeout TIME": "Most time to drain on SIGTERM (default 30s)",
   },
   example: "piecewise serve --upstream http://127.0.0.1:3000 --port 8080",
@@ -70,25 +78,51 @@ async function run(args: Arguments): Promise<void> {
     port: args.count("port", 0, 65_535) ?? 8080,
     drainTimeoutMs: args.time("drain-timeout") ?? 30_000,
   };
-  const handler = await handlerFor(args);
-  await using redis = await openRedis(args.text("redis"));
-  const store = redis ?? new MemoryStore();
-  await listen(withSplitRequests(handler, { ...options, store }), {
+  const backend = backendFor(args);
+  const whole = backend
+    ? gatewayHandler(backend)
+    : await folderHandler(args.text("dir")!);
+  await using lasting = await openLastingStore(args);
+  const store = lasting ?? new MemoryStore();
+  const split = withSplitRequests(whole, { ...options, store });
+  const stopping = interruption();
+  const handler: Handler = async (request, info) => {
+    if (!backend || !asksForWebSocket(request)) return split(request, info);
+    const { passWebSocket } = await import("./serve/web_socket.ts");
+    return passWebSocket(backend, request, info, stopping);
+  };
+  await listen(handler, {
     ...listening,
-    // Transfers in Redis go on at another server.
-    holdsTransfers: async () => !redis && (await store.usage()).transfers > 0,
+    stopping,
+    // Stored transfers go on after a restart, or at another server.
+    holdsTransfers: async () => !lasting && (await store.usage()).transfers > 0,
   });
 }
 
-async function handlerFor(args: Arguments): Promise<Handler> {
+/** Gives nothing if a folder is to be served. */
+function backendFor(args: Arguments): Backend | undefined {
   const [upstream, dir] = [args.text("upstream"), args.text("dir")];
-  if (dir && !upstream) return await folderHandler(dir);
+  const options = {
+    trustsProxy: args.has("trust-proxy"),
+    keepsHost: args.has("keep-host"),
+    timeoutMs: args.time("upstream-timeout"),
+  };
+  if (dir && !upstream) {
+    if (!options.keepsHost && !options.timeoutMs) return undefined;
+    throw new UsageError("--keep-host and --upstream-timeout need --upstream");
+  }
   if (dir || !upstream) throw new UsageError("Give either --upstream or --dir");
   const url = httpUrl(upstream, "--upstream");
   if (url.search || url.username || url.password) {
     throw new UsageError("--upstream must have no query and no credentials");
   }
-  return gatewayHandler(url, args.has("trust-proxy"));
+  return new Backend(url, options);
+}
+
+function asksForWebSocket({ method, headers }: Request): boolean {
+  return method === "GET" && headers.has("sec-websocket-key") &&
+    /\bwebsocket\b/i.test(headers.get("upgrade") ?? "") &&
+    /\bupgrade\b/i.test(headers.get("connection") ?? "");
 }
 
 function ownerBy(
@@ -98,16 +132,4 @@ function ownerBy(
   if (name === "address") return (_, info) => info.remoteAddr.hostname;
   if (isHeaderName(name)) return (request) => request.headers.get(name) ?? "";
   throw new UsageError(`--owner must be a header's name: got ${show(name)}`);
-}
-
-async function openRedis(
-  url: string | undefined,
-): Promise<(SplitStore & AsyncDisposable) | undefined> {
-  if (url === undefined) return undefined;
-  const { RedisStore } = await import("../split/redis/mod.ts");
-  try {
-    return new RedisStore({ url });
-  } catch (error) {
-    throw new UsageError(describeError(error).replace("Option url", "--redis"));
-  }
 }

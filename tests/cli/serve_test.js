@@ -59,7 +59,7 @@ test("the gateway joins packets for a backend, and logs no secret", async () => 
     "maxRequestBytes",
   );
   await gateway.printed(
-    /POST \/save \(packet 3\) 200 \d+ms[^]*\(answer 1\)[^]*\(release\)/,
+    /POST \/save \(packet 3\) 200 \d+ms[^]*\(answer 1, run of \d+\)[^]*\(release\)/,
   );
   assert(!/[?=]|\d{9}/.test(gateway.output()), gateway.output());
 });
@@ -93,6 +93,7 @@ test("the gateway drops hop-by-hop headers, and sets forwarding ones", async () 
     assertEquals(upstream.seen.pop().headers, {
       connection: "keep-alive",
       host: `127.0.0.1:${upstream.port}`,
+      via: "1.1 piecewise",
       "x-end": "1",
       "x-forwarded-for": chain,
       "x-forwarded-host": "front",

@@ -8,19 +8,27 @@ const headers = { "x-content-type-options": "nosniff" };
 
 /** Throws unless `dir` is a folder. */
 export async function folderHandler(dir: string): Promise<Handler> {
-  if (!(await Deno.stat(dir).catch(ignore))?.isDirectory) {
+  if (!await isFolder(dir)) {
     throw new Error(`${dir} is not a folder`);
   }
   // With its separator, so that a neighbour whose name starts alike is outside.
   const root = join(await Deno.realPath(dir), "/");
   return async (request) => {
-    const { pathname } = new URL(request.url);
+    const { pathname, search } = new URL(request.url);
     const file = pathname.endsWith("/") ? `${pathname}index.html` : pathname;
     const path = await locate(root, file).catch(ignore);
-    return path
-      ? await serveRanges(request, path, { headers })
-      : new Response("Not found\n", { status: 404 });
+    if (!path) return new Response("Not found\n", { status: 404 });
+    if (file === pathname && await isFolder(path)) {
+      // Relative, so that it holds behind a proxy's prefix and names no host.
+      const location = `./${pathname.split("/").at(-1)}/${search}`;
+      return new Response(null, { status: 301, headers: { location } });
+    }
+    return await serveRanges(request, path, { headers });
   };
+}
+
+async function isFolder(path: string): Promise<boolean> {
+  return (await Deno.stat(path).catch(ignore))?.isDirectory ?? false;
 }
 
 async function locate(

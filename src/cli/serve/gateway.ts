@@ -1,112 +1,116 @@
 // Passes requests to one backend. It uses node:http, because `fetch` would add
 // headers of its own and decode the answer.
-import { type IncomingMessage, request as requestHttp } from "node:http";
-import { request as requestHttps } from "node:https";
-import { pipeline } from "node:stream/promises";
-import { describeError, ignore } from "../../internal/errors.ts";
-import { isNullBodyStatus } from "../../internal/http.ts";
-import { report } from "../terminal.ts";
-import type { Handler, Info } from "./listen.ts";
+import {
+  type ClientRequest,
+  type IncomingMessage,
+  request as requestHttp,
+} from "node:http";
+import type { Backend } from "./backend.ts";
+import { wasOnKeptConnection } from "./backend_socket.ts";
+import type { Handler } from "./listen.ts";
 
-const HOP_BY_HOP =
-  /^(connection|keep-alive|proxy-(connection|authenticate|authorization)|te|trailer|transfer-encoding|upgrade|expect)$/;
-const FORWARDING = /^(forwarded|x-real-ip|x[-_]forwarded[-_].*)$/;
+type Chunks = AsyncIterable<Uint8Array>;
 
-/** With `trustsProxy`, a client's forwarding headers are believed. */
-export function gatewayHandler(upstream: URL, trustsProxy: boolean): Handler {
+/** These may be sent again by a gateway (RFC 9110, 9.2.2). */
+const IDEMPOTENT = /^(GET|HEAD|OPTIONS|TRACE|PUT|DELETE)$/;
+
+/** A handler that gives the answers of `backend`. */
+export function gatewayHandler(backend: Backend): Handler {
   return async (request, info) => {
     try {
-      const headers = headersFor(request, info, trustsProxy);
-      return toResponse(await exchange(upstream, request, headers));
-    } catch (error) {
-      if (!request.signal.aborted) {
-        report(`Cannot reach ${upstream.host}: ${describeError(error)}`);
+      const headers = backend.headersFor(request, info);
+      const body = await bodyOf(request);
+      // The framing must match what is sent, or a body could pass for a request.
+      if (!body) headers.delete("content-length");
+      else if (!headers.has("content-length")) {
+        headers.set("transfer-encoding", "chunked");
       }
-      return new Response("The backend did not answer\n", { status: 502 });
+      return await exchange(backend, request, headers, body);
+    } catch (error) {
+      return backend.toFailure(error, request);
     }
   };
 }
 
-function endToEnd(headers: Headers): [string, string][] {
-  const named = headers.get("connection")?.toLowerCase().split(",") ?? [];
-  const own = new Set(named.map((name) => name.trim()));
-  return [...headers].filter(([name]) =>
-    !HOP_BY_HOP.test(name) && !own.has(name)
-  );
+/** Deno gives a bodiless DELETE a stream, and HTTP/2 may send a body unannounced. */
+async function bodyOf({ body, headers }: Request): Promise<Chunks | undefined> {
+  if (!body || headers.get("content-length") === "0") return undefined;
+  const rest = body.values({ preventCancel: true });
+  if (headers.has("content-length") || headers.has("transfer-encoding")) {
+    return rest;
+  }
+  let first = await rest.next();
+  while (first.value?.length === 0) first = await rest.next();
+  return first.done ? undefined : (async function* () {
+    yield first.value;
+    yield* rest;
+  })();
 }
 
-function headersFor(
+async function exchange(
+  backend: Backend,
   request: Request,
-  info: Info,
-  trustsProxy: boolean,
-): Headers {
-  const headers = new Headers(
-    endToEnd(request.headers)
-      .filter(([name]) => trustsProxy || !FORWARDING.test(name)),
-  );
-  const { host, protocol } = new URL(request.url);
-  headers.delete("host");
-  headers.append("x-forwarded-for", info.remoteAddr.hostname);
-  if (!headers.has("x-forwarded-host")) headers.set("x-forwarded-host", host);
-  if (!headers.has("x-forwarded-proto")) {
-    headers.set("x-forwarded-proto", protocol.slice(0, -1));
-  }
-  // The framing must match what is sent, or a body could pass for a request.
-  if (!request.body) headers.delete("content-length");
-  else if (!headers.has("content-length")) {
-    headers.set("transfer-encoding", "chunked");
-  }
-  return headers;
-}
-
-function exchange(
-  upstream: URL,
-  { url, method, body, signal }: Request,
   headers: Headers,
-): Promise<IncomingMessage> {
-  // The host comes from `upstream` alone: the request's path is never resolved.
-  const { pathname, search } = new URL(url);
-  const path = upstream.pathname.replace(/\/$/, "") + pathname + search;
-  const open = upstream.protocol === "https:" ? requestHttps : requestHttp;
-  return new Promise((resolve, reject) => {
-    const outgoing = open(upstream, {
-      method,
-      path,
-      headers: Object.fromEntries(headers),
-    });
-    const abort = (): void => void outgoing.destroy(signal.reason);
-    signal.addEventListener("abort", abort);
-    outgoing.on("error", reject).on("response", (incoming) => {
-      // From here on, a client that leaves cancels the body.
-      signal.removeEventListener("abort", abort);
-      resolve(incoming);
-    });
-    if (body) pipeline(body, outgoing).catch(ignore);
-    else outgoing.end();
+  body: Chunks | undefined,
+): Promise<Response> {
+  const { method, signal } = request;
+  signal.throwIfAborted();
+  const outgoing = requestHttp(backend.urlFor(request), {
+    ...backend.transport,
+    method,
+    headers: Object.fromEntries(headers),
   });
-}
-
-function toResponse(incoming: IncomingMessage): Response {
-  const { rawHeaders, statusCode: status = 502 } = incoming;
-  const all = new Headers();
-  for (let at = 0; at < rawHeaders.length; at += 2) {
-    all.append(rawHeaders[at], rawHeaders[at + 1]);
+  const abort = (reason: Error): void => void outgoing.destroy(reason);
+  const leave = (): void => abort(signal.reason);
+  signal.addEventListener("abort", leave);
+  const answered = new Promise<IncomingMessage>((resolve, reject) => {
+    outgoing.on("error", reject).on("response", resolve);
+    outgoing.on("close", () => reject(new Error("It hung up")));
+  });
+  send(body, outgoing, backend).then(() => backend.inTime(answered))
+    .catch(abort);
+  try {
+    const incoming = await answered;
+    // A backend that has refused may neither read on nor hang up.
+    incoming.on("close", () => {
+      if (incoming.statusCode! >= 300 && !outgoing.writableFinished) {
+        outgoing.destroy();
+      }
+    });
+    return backend.toResponse(incoming);
+  } catch (error) {
+    outgoing.destroy();
+    // The backend may have closed a kept connection just as it was used again.
+    const mayRepeat = wasOnKeptConnection(outgoing) && !body &&
+      IDEMPOTENT.test(method) && isHangUp(error);
+    if (mayRepeat) return await exchange(backend, request, headers, body);
+    throw error;
+  } finally {
+    // From here on, a client that leaves cancels the body.
+    signal.removeEventListener("abort", leave);
   }
-  const isBodiless = isNullBodyStatus(status);
-  if (isBodiless) incoming.resume();
-  const body = isBodiless ? null : streamOf(incoming);
-  return new Response(body, { status, headers: endToEnd(all) });
 }
 
-function streamOf(incoming: IncomingMessage): ReadableStream<Uint8Array> {
-  const chunks = incoming[Symbol.asyncIterator]();
-  return new ReadableStream({
-    async pull(controller) {
-      const { done, value } = await chunks.next();
-      if (done) controller.close();
-      else controller.enqueue(value);
-    },
-    // The iterator's own `return` would wait for a silent backend's next chunk.
-    cancel: () => void incoming.destroy(),
-  });
+/** Time spent waiting for the client does not count against the backend. */
+async function send(
+  body: Chunks | undefined,
+  outgoing: ClientRequest,
+  backend: Backend,
+): Promise<void> {
+  let wake = (): void => {};
+  outgoing.on("close", () => wake());
+  for await (const chunk of body ?? []) {
+    if (outgoing.destroyed) return;
+    await backend.inTime(
+      new Promise<void>((resolve) => {
+        wake = resolve;
+        outgoing.write(chunk, () => resolve());
+      }),
+    );
+  }
+  outgoing.end();
+}
+
+function isHangUp(error: unknown): boolean {
+  return (error as { code?: string }).code === "ECONNRESET";
 }

@@ -4,8 +4,8 @@ import { describeError } from "../../internal/errors.ts";
 import { formatEnvelope } from "../../split/wire/envelope.ts";
 import { isCall, splitQuery } from "../../split/wire/query.ts";
 import { delay } from "../../internal/std.ts";
-import { printable } from "../../internal/printable.ts";
-import { interruption, report } from "../terminal.ts";
+import { report } from "../terminal.ts";
+import { describeRequest } from "./log.ts";
 
 /** What `Deno.serve` tells a handler. */
 export type Info = Deno.ServeHandlerInfo<Deno.NetAddr>;
@@ -19,13 +19,18 @@ export type Handler = (
 interface Listening {
   hostname: string;
   port: number;
+  /** Begins the draining. */
+  stopping: AbortSignal;
   drainTimeoutMs: number;
   /** Whether a transfer would be lost if this server ended now. */
   holdsTransfers(): Promise<boolean>;
 }
 
-/** While draining, transfers without a call for this long count as abandoned. */
-const QUIET_MS = 2000;
+/**
+ * While draining, transfers without a call for this long count as abandoned.
+ * A client that has lost its reply asks every two seconds.
+ */
+const QUIET_MS = 3000;
 const POLL_MS = 50;
 
 /** Deno also calls this for a body that breaks off, and would print a stack. */
@@ -34,12 +39,12 @@ function onError(error: unknown): Response {
   return new Response("The server failed\n", { status: 500 });
 }
 
-/** Serves until SIGTERM or Ctrl-C, and then until what has begun is done. */
+/** Serves until it is stopped, and then until what has begun is done. */
 export async function listen(
   handler: Handler,
   options: Listening,
 ): Promise<void> {
-  const stopping = interruption();
+  const { stopping } = options;
   let [active, lastCallAt] = [0, 0];
 
   async function respond(request: Request, info: Info): Promise<Response> {
@@ -62,7 +67,8 @@ export async function listen(
   }
 
   const server = bind(options, async (request, info) => {
-    const [start, subject] = [Date.now(), describe(request, info)];
+    const start = Date.now();
+    const subject = `${info.remoteAddr.hostname} ${describeRequest(request)}`;
     const response = await respond(request, info);
     const outcome = `${response.status} ${Date.now() - start}ms`;
     console.log("%s", `${new Date().toISOString()} ${subject} ${outcome}`);
@@ -77,6 +83,8 @@ export async function listen(
       (active > 0 || Date.now() - lastCallAt < QUIET_MS)
     ) await delay(POLL_MS);
     await server.shutdown();
+    // A handler whose client has left still stores its answer.
+    while (active > 0) await delay(POLL_MS);
   };
   const timeout = AbortSignal.timeout(options.drainTimeoutMs);
   await abortable(drain(), timeout).catch((cause) => {
@@ -105,18 +113,4 @@ function continuesTransfer({ url }: Request): boolean {
   const query = splitQuery(url);
   return isCall(query) &&
     (query.parameters.has("requestid") || !query.parameters.has("maxpackets"));
-}
-
-/** Never shows the query, which holds ids and keys. */
-function describe({ method, url }: Request, { remoteAddr }: Info): string {
-  const query = splitQuery(url);
-  const { parameters } = query;
-  const index = Number(parameters.get("packet")?.[0] ?? 0);
-  const call = !isCall(query)
-    ? ""
-    : parameters.has("release")
-    ? " (release)"
-    : ` (${parameters.has("getresponse") ? "answer" : "packet"} ${index})`;
-  const path = printable(URL.parse(url)?.pathname ?? "-");
-  return `${remoteAddr.hostname} ${method} ${path}${call}`;
 }
