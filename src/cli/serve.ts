@@ -43,7 +43,8 @@ export const serve: Command = {
       "Per answer (default 256MiB; 64GiB on disk or S3)",
     "--max-packets N": "Per request (default 100000)",
     "--max-transfers N": "At once (default 10000)",
-    "--max-stored-bytes SIZE": "In all (default 1GiB; 80% of the room on disk)",
+    "--max-stored-bytes SIZE":
+      "In all (default 1GiB; 80% of free disk; 1TiB on S3)",
     "--max-owner-transfers N": "Per owner (default: half the total)",
     "--max-owner-bytes SIZE": "Per owner (default: half the total)",
     "--idle-timeout TIME":

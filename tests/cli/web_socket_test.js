@@ -133,7 +133,11 @@ test("a client that does not read holds the backend back", async () => {
   });
   await socket.write(new TextEncoder().encode(upgrade("/")));
   await eventually(() => sent > 0);
-  for (let before; before !== sent; await sleep(200)) before = sent;
+  await eventually(async () => {
+    const before = sent;
+    await sleep(200);
+    return sent === before;
+  }, 60_000);
   assert(sent < total, `${sent}`);
   for (let read = 0; read < total * piece.length;) {
     const count = await socket.read(new Uint8Array(2 ** 18));
