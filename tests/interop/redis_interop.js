@@ -8,8 +8,7 @@ import { assertBytes, randomBytes } from "../support/bytes.js";
 import { startServe } from "../support/cli.js";
 import { eventually, sleep } from "../support/harness.js";
 import { freePort, serve } from "../support/net.js";
-import { inProject, startServer } from "../support/process.js";
-import { redisServer } from "../support/redis.js";
+import { assertAllExpire, fleet, redisServer } from "../support/redis.js";
 import { echo, KEY, splitServer } from "../support/split.js";
 
 const K = `&splitKey=${KEY}`;
@@ -19,38 +18,9 @@ storeContract((name, body) =>
     await using redis = await redisServer();
     await using store = new RedisStore({ url: redis.url });
     await body(store);
-    const [, keys, expiring] =
-      /keys=(\d+),expires=(\d+)/.exec(await redis.cli("INFO", "keyspace")) ??
-        [];
-    assertEquals(expiring, keys, "a key has no expiry");
+    await assertAllExpire(redis);
   })
 );
-
-/** Server processes behind a balancer, whose `fetch` takes them in turn. */
-async function fleet(count, options) {
-  const script = inProject("tests/support/redis_worker.js");
-  const servers = await Promise.all(Array.from(
-    { length: count },
-    () => startServer(["run", "--allow-all", script, JSON.stringify(options)]),
-  ));
-  let turn = 0;
-  const balancer = {
-    servers,
-    healthy: [...servers],
-    runs: () =>
-      servers.flatMap((server) => server.output().match(/ran \S+/g) ?? []),
-    fetch(url, init) {
-      const server = balancer.healthy[turn++ % balancer.healthy.length];
-      return fetch(url.replace("http://fleet", server.url), init);
-    },
-    kill(server) {
-      balancer.healthy = servers.filter((other) => other !== server);
-      return server.kill("SIGKILL");
-    },
-    [Symbol.asyncDispose]: () => Promise.all(servers.map(({ kill }) => kill())),
-  };
-  return balancer;
-}
 
 Deno.test("200 transfers over three servers survive the death of one", async () => {
   await using redis = await redisServer();

@@ -1,5 +1,6 @@
+import { assertEquals } from "@std/assert";
 import { freePort } from "./net.js";
-import { start, succeed } from "./process.js";
+import { inProject, start, startServer, succeed } from "./process.js";
 
 /** Debian's Redis on loopback. It saves nothing unless `settings` say so. */
 export async function redisServer(port = freePort(), ...settings) {
@@ -14,6 +15,39 @@ export async function redisServer(port = freePort(), ...settings) {
     cli,
     keys: async () => (await cli("KEYS", "*")).split("\n").filter(Boolean),
   });
+}
+
+/** Fails if a key would stay for ever. */
+export async function assertAllExpire(redis) {
+  const [, keys, expiring] =
+    /keys=(\d+),expires=(\d+)/.exec(await redis.cli("INFO", "keyspace")) ?? [];
+  assertEquals(expiring, keys, "a key has no expiry");
+}
+
+/** Server processes behind a balancer, whose `fetch` takes them in turn. */
+export async function fleet(count, options) {
+  const script = inProject("tests/support/redis_worker.js");
+  const servers = await Promise.all(Array.from(
+    { length: count },
+    () => startServer(["run", "--allow-all", script, JSON.stringify(options)]),
+  ));
+  let turn = 0;
+  const balancer = {
+    servers,
+    healthy: [...servers],
+    runs: () =>
+      servers.flatMap((server) => server.output().match(/ran \S+/g) ?? []),
+    fetch(url, init) {
+      const server = balancer.healthy[turn++ % balancer.healthy.length];
+      return fetch(url.replace("http://fleet", server.url), init);
+    },
+    kill(server) {
+      balancer.healthy = servers.filter((other) => other !== server);
+      return server.kill("SIGKILL");
+    },
+    [Symbol.asyncDispose]: () => Promise.all(servers.map(({ kill }) => kill())),
+  };
+  return balancer;
 }
 
 /** A keyed caller under generous limits, for calling a store's steps directly. */

@@ -1,11 +1,16 @@
 // Joins the reads of one answer that are made at once into few steps.
 import type { SplitCaller, SplitReading } from "../store/contract.ts";
 import { scopeOf } from "../store/rules.ts";
-import type { Script } from "./script.ts";
 
-/** A step's reply must arrive within `timeoutMs`, so it is kept this small. */
-const BATCH_BYTES = 1024 * 1024;
 const USUAL_PACKET_BYTES = 64_000;
+
+/** Reads some packets of the answer `id`, of about `bytes` in all. */
+type ReadAll = (
+  caller: SplitCaller,
+  id: number,
+  indexes: number[],
+  bytes: number,
+) => Promise<SplitReading[]>;
 
 interface Batch {
   indexes: number[];
@@ -14,14 +19,16 @@ interface Batch {
 
 /** Reads the packets of finished answers. */
 export class AnswerReader {
-  #script: Script;
+  #readAll: ReadAll;
+  #batchBytes: number;
   #open = new Map<string, Batch>();
   /** The largest seen, since a packet's size is not known before it is read. */
   #packetBytes = USUAL_PACKET_BYTES;
 
-  /** Its steps run on `script`. */
-  constructor(script: Script) {
-    this.#script = script;
+  /** Each call of `readAll` is for about `batchBytes` at most. */
+  constructor(readAll: ReadAll, batchBytes: number) {
+    this.#readAll = readAll;
+    this.#batchBytes = batchBytes;
   }
 
   /** Gives one packet of the answer `id`, and notes that it was read. */
@@ -36,7 +43,7 @@ export class AnswerReader {
       const indexes: number[] = [];
       const readings = Promise.resolve().then(() => {
         this.#open.delete(name);
-        return this.#readAll(caller, indexes, id);
+        return this.#readBatch(caller, id, indexes);
       });
       this.#open.set(name, batch = { indexes, readings });
     }
@@ -45,27 +52,20 @@ export class AnswerReader {
   }
 
   #isFull({ indexes }: Batch): boolean {
-    return (indexes.length + 1) * this.#packetBytes > BATCH_BYTES;
+    return (indexes.length + 1) * this.#packetBytes > this.#batchBytes;
   }
 
-  async #readAll(
+  async #readBatch(
     caller: SplitCaller,
-    indexes: number[],
     id: number,
+    indexes: number[],
   ): Promise<SplitReading[]> {
-    const fields = indexes.map(String);
-    const [reply, packets] = await this.#script.runAfterRead(
-      this.#script.answerKey(caller, id),
-      fields,
-      fields.length * this.#packetBytes,
-      { step: "read", caller, indexes: fields, responseId: `${id}` },
-    );
-    return packets.map((packet) => {
-      if (typeof reply === "string") return reply;
-      if (packet === null) return "badIndex";
-      this.#packetBytes = Math.max(this.#packetBytes, packet.length);
-      const [count, summary] = reply;
-      return { id, count, summary, packet };
-    });
+    const bytes = indexes.length * this.#packetBytes;
+    const readings = await this.#readAll(caller, id, indexes, bytes);
+    for (const reading of readings) {
+      if (typeof reading === "string") continue;
+      this.#packetBytes = Math.max(this.#packetBytes, reading.packet.length);
+    }
+    return readings;
   }
 }

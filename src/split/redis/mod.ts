@@ -7,4 +7,4 @@
 export type { RedisBodies } from "./bodies.ts";
 export type { RedisClient } from "./link.ts";
 export { RedisStore } from "./store.ts";
-export type { RedisStoreOptions } from "./store.ts";
+export type { RedisStoreOptions } from "./options.ts";

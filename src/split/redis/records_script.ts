@@ -1,6 +1,7 @@
 // The start of the Lua script: how transfers are kept, counted and ended.
 // docs/redis.md describes the keys.
 import { MAX_MARKERS, PACKET_COST } from "../store/rules.ts";
+import { IN_BUCKET, REVIEW_MS } from "./objects_script.ts";
 
 /** Lua. `ARGV[1]` is the call as JSON, and `KEYS[1]` starts every key. */
 export const RECORDS_SCRIPT = `
@@ -12,14 +13,59 @@ local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
 local RECORDS, DEADLINES = base .. 'records', base .. 'deadlines'
 local INDEX, USAGE = base .. 'index', base .. 'usage'
 local SPARE, MARKERS = base .. 'spare', base .. 'markers'
+local OBJECTS, PUTS = base .. 'objects', base .. 'puts'
 local SHARED = { RECORDS, DEADLINES, INDEX, USAGE, SPARE,
   base .. 'requestIds', base .. 'responseIds' }
 
-local function requestKey(transfer) return base .. 'request:' .. transfer.name end
+local function isInBucket(transfer)
+  return transfer.name:sub(1, ${IN_BUCKET.length}) == '${IN_BUCKET}'
+end
 
-local function answerKey(transfer)
+-- The keys of format 1. In format 2 they are strings, on which a server that
+-- would take places for bytes fails, and the hashes lie beside them.
+local function firstKeys(transfer)
   local id = transfer.responseId
-  return base .. 'answer:' .. (id and transfer.scope .. ':' .. id or transfer.name)
+  return base .. 'request:' .. transfer.name,
+    base .. 'answer:' .. (id and transfer.scope .. ':' .. id or transfer.name)
+end
+
+local function keysOf(transfer)
+  local request, answer = firstKeys(transfer)
+  if not isInBucket(transfer) then return request, answer end
+  return request .. ':places', answer .. ':places'
+end
+
+local function requestKey(transfer) return (keysOf(transfer)) end
+
+local function answerKey(transfer) return select(2, keysOf(transfer)) end
+
+-- Has the next collection look at a group of objects. It alone decides what goes.
+local function review(name, group)
+  local number = 0
+  while run('ZSCORE', OBJECTS, name .. '/' .. group .. '/' .. number) do
+    run('ZADD', OBJECTS, now, name .. '/' .. group .. '/' .. number)
+    number = number + 1
+  end
+end
+
+local function reviewUploads(transfer)
+  for name in pairs(transfer.uploads) do review(transfer.name, name:match(':(.*)')) end
+end
+
+local function dropRequest(transfer)
+  if isInBucket(transfer) then
+    reviewUploads(transfer)
+    for _, field in ipairs(run('HKEYS', requestKey(transfer))) do
+      local upload = field:match('^size:(.*)')
+      if upload then review(transfer.name, upload) end
+    end
+  end
+  run('UNLINK', requestKey(transfer), (firstKeys(transfer)))
+end
+
+local function dropAnswer(transfer)
+  if isInBucket(transfer) then review(transfer.name, 'answer') end
+  run('UNLINK', answerKey(transfer), select(2, firstKeys(transfer)))
 end
 
 -- JSON keeps 14 digits here, and a lifted limit has more.
@@ -93,8 +139,13 @@ local function touch(transfer, ms)
   ms = ms or (isRunning and call.leaseMs) or transfer.idleMs
   transfer.deadline = math.min(after(ms), transfer.endOfLife)
   save(transfer)
-  run('PEXPIREAT', requestKey(transfer), transfer.deadline)
-  run('PEXPIREAT', answerKey(transfer), transfer.deadline)
+  for _, key in ipairs { firstKeys(transfer) } do run('PEXPIREAT', key, transfer.deadline) end
+  if isInBucket(transfer) then
+    -- The step that ends the transfer finds its objects through these.
+    for _, key in ipairs { keysOf(transfer) } do
+      run('PEXPIREAT', key, after(${REVIEW_MS}, transfer.deadline))
+    end
+  end
   if transfer.state == 'receiving' then return end
   mark(transfer, transfer.deadline,
     isRunning and transfer.deadline < transfer.endOfLife)
@@ -143,7 +194,8 @@ local function drop(transfer)
   if transfer.state ~= 'receiving' and transfer.deadline > now then
     mark(transfer, now)
   end
-  run('UNLINK', requestKey(transfer), answerKey(transfer))
+  dropRequest(transfer)
+  dropAnswer(transfer)
   if transfer.keyed then run('HDEL', INDEX, transfer.scope) end
   if transfer.spareSince then setSpare(transfer, 'ZREM') end
   freeId(transfer, 'requestId')
@@ -151,10 +203,16 @@ local function drop(transfer)
   forget(transfer, -1)
 end
 
+-- The first release can put off a deadline in format 2, but not that of its hash.
+local function isOver(record)
+  return record.deadline <= now or record.state == 'receiving' and isInBucket(record)
+    and run('HEXISTS', requestKey(record), 'head') == 0
+end
+
 -- Gives the record unless its time is up, in which case it ends here.
 local function live(name)
   local record = name and load(name)
-  if not record or record.deadline > now then return record end
+  if not record or not isOver(record) then return record end
   if record.transfer then closeUpload(record) else drop(record) end
 end
 
@@ -200,7 +258,9 @@ end
 
 local function packetSize(transfer, index)
   local field = run('HGET', requestKey(transfer), index)
-  return field and run('HSTRLEN', requestKey(transfer), field) or 0
+  if not field then return 0 end
+  if not isInBucket(transfer) then return run('HSTRLEN', requestKey(transfer), field) end
+  return tonumber(run('HGET', requestKey(transfer), 'size:' .. field))
 end
 
 -- Stops counting a packet, and gives the field that still holds its bytes.
@@ -217,7 +277,9 @@ end
 
 local function dropPacket(transfer, index)
   local field = unlistPacket(transfer, index)
-  if field then run('HDEL', requestKey(transfer), field) end
+  if not field then return end
+  run('HDEL', requestKey(transfer), field, 'size:' .. field)
+  review(transfer.name, field)
 end
 
 -- The shared keys go with the last record, even if no server is left.

@@ -2,8 +2,13 @@
 import type {
   SplitCommitment,
   SplitHolding,
+  SplitReading,
   SplitRefusal,
 } from "../store/contract.ts";
+
+/** What a server is told that cannot reach a transfer's bytes. */
+export const NEEDS_BODIES =
+  "The bytes of this transfer are in a bucket, and this RedisStore has no bodies option";
 
 /** A reply that shows the connection to be out of step, or not to be Redis. */
 export class UnexpectedReply extends Error {
@@ -47,6 +52,7 @@ function many<T>(is: Shape<T>): Shape<T[]> {
 }
 
 const nothing = oneOf(null);
+const flag = oneOf(null, 1);
 const refusal = oneOf<SplitRefusal>(
   "unknownRequest",
   "unknownResponse",
@@ -77,8 +83,8 @@ const SHAPES = {
   reserve: either(refusal, oneOf("reserved")),
   commit: commitment,
   abandon: nothing,
-  take: either(nothing, list(text, integer)),
-  renew: oneOf(null, 1),
+  take: either(nothing, list(text, integer, either(text, nothing))),
+  renew: flag,
   append: either(refusal, oneOf("appended")),
   finish: either(refusal, integer),
   locate: either(refusal, oneOf("running"), integer),
@@ -88,6 +94,10 @@ const SHAPES = {
   inspect: holding,
   takeOver: holding,
   seal: commitment,
+  record: flag,
+  collect: list(many(list(text, flag)), flag),
+  collected: nothing,
+  places: either(refusal, nothing, list(text, many(either(text, nothing)))),
 };
 
 /** A function of the script's `steps`. */
@@ -133,6 +143,19 @@ export function asHolding(
       [index, length, tag],
     ) => [Number(index), length, tag ?? undefined]),
   };
+}
+
+/** Joins a reply to `read` with the packets that it covers. */
+export function asReadings(
+  reply: Reply<"read">,
+  id: number,
+  packets: (Uint8Array | null)[],
+): SplitReading[] {
+  return packets.map((packet) => {
+    if (typeof reply === "string") return reply;
+    const [count, summary] = reply;
+    return packet === null ? "badIndex" : { id, count, summary, packet };
+  });
 }
 
 /** Gives the reply to an `HMGET` of `count` packets, or throws. */

@@ -50,6 +50,7 @@ function steps.takeOver()
       if not upload.requestId then forget(upload) end
     end
     -- The bytes of the others count until they end, but no longer as the request's.
+    reviewUploads(transfer)
     transfer.uploads = {}
     freeId(transfer, 'requestId')
     takeId(transfer, 'requestId', 'random')
@@ -67,6 +68,7 @@ function steps.seal()
   if transfer.requestId ~= call.requestId then return 'unknownRequest' end
   if countOf(transfer) ~= math.huge then return 'countConflict' end
   if transfer.state ~= 'receiving' then return 'whole' end
+  if lacksBodies(transfer) then return lacksBodies(transfer) end
   if firstMissing(transfer) < call.count then
     save(transfer)
     return tonumber(transfer.requestId)

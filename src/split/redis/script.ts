@@ -4,6 +4,7 @@ import type { SplitCaller } from "../store/contract.ts";
 import { scopeOf } from "../store/rules.ts";
 import type { Connection, Exchange } from "./connection.ts";
 import type { Command } from "./link.ts";
+import { OBJECTS_SCRIPT } from "./objects_script.ts";
 import { RECORDS_SCRIPT } from "./records_script.ts";
 import {
   parsePackets,
@@ -22,7 +23,8 @@ interface Step<Name extends StepName = StepName> {
   [field: string]: unknown;
 }
 
-const SCRIPT = `${RECORDS_SCRIPT}${STEPS_SCRIPT}${RESUME_SCRIPT}
+const SCRIPT =
+  `${RECORDS_SCRIPT}${STEPS_SCRIPT}${RESUME_SCRIPT}${OBJECTS_SCRIPT}
 sweep(8)
 local result = steps[call.step]()
 expireShared()
@@ -100,6 +102,19 @@ export class Script {
         parseReply(step.step, reply),
         parsePackets(packets, fields.length),
       ],
+    });
+  }
+
+  /** Gives a packet of about `bytes`, and removes it. */
+  removePacket(
+    key: string,
+    field: string,
+    bytes: number,
+  ): Promise<Uint8Array | null> {
+    return this.#connection.send({
+      commands: [["HMGET", key, field], ["HDEL", key, field]],
+      bytes,
+      parse: ([packets]) => parsePackets(packets, 1)[0],
     });
   }
 

@@ -1,8 +1,10 @@
 // The Lua script's steps: one function for each method that a `SplitStore` must have.
 import { LINGER_MS, PACKET_COST } from "../store/rules.ts";
+import { IN_BUCKET } from "./objects_script.ts";
+import { NEEDS_BODIES } from "./replies.ts";
 
 /**
- * Lua. `ARGV[2]` is a head or a summary. Lua copies and hashes every string that
+ * Lua. `ARGV[2]` is a head, a summary or a packet's places. Lua copies and hashes every string that
  * it sees, so packets are written and read by plain commands beside the script.
  */
 export const STEPS_SCRIPT = `
@@ -12,6 +14,15 @@ local function find(kind, id)
   local field = call.keyed and call.scope or (id and kind .. id)
   local transfer = field and live(run('HGET', INDEX, field))
   return transfer and transfer.scope == call.scope and transfer
+end
+
+local function findAnswer()
+  local transfer = find('responseId', call.responseId)
+  return transfer and transfer.responseId == call.responseId and transfer
+end
+
+local function lacksBodies(transfer)
+  return isInBucket(transfer) and not call.hasBodies and redis.error_reply('${NEEDS_BODIES}')
 end
 
 local function running()
@@ -29,7 +40,8 @@ end
 
 local function open()
   local transfer = {
-    name = call.upload, scope = call.scope, owner = call.owner,
+    name = (call.hasBodies and '${IN_BUCKET}' or '') .. call.upload,
+    scope = call.scope, owner = call.owner,
     keyed = call.keyed, state = 'receiving', held = call.cost,
     idleMs = math.min(limits.idleTimeoutMs, 9e13),
     endOfLife = after(limits.maxLifetimeMs), count = call.count,
@@ -39,6 +51,7 @@ local function open()
   takeId(transfer, 'requestId')
   if call.keyed then run('HSET', INDEX, call.scope, transfer.name) end
   run('HSET', requestKey(transfer), 'head', ARGV[2])
+  if call.hasBodies then run('SET', (firstKeys(transfer)), 2) end
   return transfer
 end
 
@@ -79,6 +92,7 @@ function steps.admit()
     if (call.count or transfer.count) ~= transfer.count then return 'countConflict' end
     if tonumber(call.index) >= countOf(transfer) then return 'badIndex' end
     if transfer.state ~= 'receiving' then return 'whole' end
+    if lacksBodies(transfer) then return lacksBodies(transfer) end
   elseif call.requestId or isMarked(call.scope) or gone() == 'interrupted' then
     return gone()
   end
@@ -113,18 +127,23 @@ function steps.reserve()
   return 'reserved'
 end
 
--- The body has just been written, as a field named after its upload.
+-- The body has just been written: to the bucket, or to call.key under its upload's name.
 function steps.commit()
   local upload = live('upload:' .. call.upload)
   if upload then closeUpload(upload) end
   local transfer = transferOf(upload)
   if not transfer or transfer.state ~= 'receiving' then
-    run('HDEL', call.key, call.upload)
+    if call.key then run('HDEL', call.key, call.upload) else review(call.transfer, call.upload) end
     return transfer and call.keyed and 'whole' or 'unknownRequest'
   end
   dropPacket(transfer, upload.index)
-  run('HSET', call.key, upload.index, call.upload)
-  if call.tag then run('HSET', call.key, 'tag:' .. call.upload, call.tag) end
+  local key = requestKey(transfer)
+  run('HSET', key, upload.index, call.upload)
+  if call.tag then run('HSET', key, 'tag:' .. call.upload, call.tag) end
+  if isInBucket(transfer) then
+    run('HSET', key, call.upload, ARGV[2], 'size:' .. call.upload, call.size)
+    run('ZREM', PUTS, transfer.name .. '/' .. call.upload)
+  end
   local size = packetSize(transfer, upload.index)
   transfer.received = transfer.received + 1
   transfer.requestBytes = transfer.requestBytes + size
@@ -135,6 +154,7 @@ function steps.commit()
 end
 
 function steps.abandon()
+  if call.transfer then review(call.transfer, call.upload) end
   local upload = live('upload:' .. call.upload)
   if upload then closeUpload(upload) end
   local transfer = upload and live(upload.transfer) or find()
@@ -156,7 +176,8 @@ function steps.take()
   local size = packetSize(transfer, call.index)
   local field = unlistPacket(transfer, call.index)
   touch(transfer)
-  return field and { field, size }
+  local places = field and isInBucket(transfer) and run('HGET', requestKey(transfer), field)
+  return field and { field, size, places }
 end
 
 function steps.renew()
@@ -165,13 +186,16 @@ function steps.renew()
   return transfer and 1
 end
 
--- The packets have just been written, from the index call.first on.
+-- Packets from the index call.first on have just been written to call.key, or have places.
 function steps.append()
   local transfer = running()
   local refusal = not transfer and gone() or claim(call.cost)
   if refusal then
-    for at = 0, call.count - 1 do run('HDEL', call.key, call.first + at) end
+    for at = 0, call.key and call.count - 1 or -1 do run('HDEL', call.key, call.first + at) end
     return refusal
+  end
+  for at, place in ipairs(call.places or {}) do
+    run('HSET', answerKey(transfer), call.first + at - 1, place)
   end
   transfer.held = transfer.held + call.cost
   transfer.answerCost = transfer.answerCost + call.cost
@@ -182,20 +206,27 @@ end
 
 function steps.finish()
   local transfer = running()
-  if not transfer then return gone() end
-  run('UNLINK', requestKey(transfer))
+  if not transfer then
+    review(call.transfer, 'answer')
+    return gone()
+  end
+  dropRequest(transfer)
   hold(transfer, #ARGV[2] - transfer.requestBytes - transfer.received * ${PACKET_COST})
   if call.failed then
-    run('UNLINK', answerKey(transfer))
+    dropAnswer(transfer)
     run('HSET', answerKey(transfer), 0, '')
     hold(transfer, -transfer.answerCost)
-    transfer.answered = 1
+    transfer.answered, transfer.failed = 1, true
   end
   local draft = answerKey(transfer)
   run('HSET', draft, 'summary', ARGV[2])
   transfer.state = 'answered'
   takeId(transfer, 'responseId')
   run('RENAME', draft, answerKey(transfer))
+  if isInBucket(transfer) then
+    run('SET', select(2, firstKeys(transfer)), 2)
+    if not call.failed then run('ZREM', PUTS, transfer.name .. '/answer') end
+  end
   touch(transfer)
   return tonumber(transfer.responseId)
 end
@@ -211,9 +242,11 @@ function steps.locate()
 end
 
 function steps.read()
-  local transfer = find('responseId', call.responseId)
-  if not transfer or transfer.responseId ~= call.responseId then
-    return 'unknownResponse'
+  local transfer = findAnswer()
+  if not transfer then return 'unknownResponse' end
+  -- Nothing is noted unless the bytes that the server has are this answer's.
+  if isInBucket(transfer) or call.transfer then
+    if call.transfer ~= transfer.name then return 'unknownResponse' end
   end
   local key = answerKey(transfer)
   local found

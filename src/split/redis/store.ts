@@ -1,5 +1,5 @@
-import { checkInteger, show } from "../../internal/check_option.ts";
 import { ignore } from "../../internal/errors.ts";
+import { concat } from "../../internal/std.ts";
 import { setBackgroundTimeout } from "../../internal/time.ts";
 import type {
   SplitAdmission,
@@ -12,42 +12,34 @@ import type {
   SplitRefusal,
   SplitStore,
   SplitUsage,
+  SplitWholeRequest,
 } from "../store/contract.ts";
-import { costOf, randomId, transferCost } from "../store/rules.ts";
+import {
+  LARGE_LIMITS,
+  randomId,
+  transferCost,
+  transferEnded,
+} from "../store/rules.ts";
 import { AnswerReader } from "./answer_reader.ts";
-import type { RedisBodies } from "./bodies.ts";
+import { BucketKeeper } from "./bucket_keeper.ts";
+import { Collector } from "./collector.ts";
 import { Connection } from "./connection.ts";
-import type { RedisClient } from "./link.ts";
-import { asCommitment, asHolding, parsePackets } from "./replies.ts";
+import type { Keeper, Part } from "./keeper.ts";
+import { readAhead } from "./object_reader.ts";
+import { OBJECT_BYTES } from "./object_writer.ts";
+import { IN_BUCKET } from "./objects_script.ts";
+import { type RedisStoreOptions, resolveOptions } from "./options.ts";
+import { RedisKeeper } from "./redis_keeper.ts";
+import { asCommitment, asHolding } from "./replies.ts";
 import { Script } from "./script.ts";
 
-/** Options for {@linkcode RedisStore}. Give either `url` or `client`. */
-export interface RedisStoreOptions {
-  /** A `redis://` or `rediss://` URL. The store connects when first used. */
-  url?: string | URL;
-  /** A connected client, which stays yours to close. */
-  client?: RedisClient;
-  /** Keeps the bytes outside Redis, as `S3Bodies` does. It brings larger default limits. */
-  bodies?: RedisBodies;
-  /**
-   * Starts every key. Stores with the same prefix share transfers and limits.
-   * @default {"piecewise:"}
-   */
-  prefix?: string;
-  /**
-   * Redis counts as down when it answers nothing for this long.
-   * @default {2000}
-   */
-  timeoutMs?: number;
-  /**
-   * A server that runs a handler counts as dead when it is silent for this long.
-   * @default {10_000}
-   */
-  leaseMs?: number;
-}
-
-const FORMAT_VERSION = 1;
+/** Transfers in format 2 share these keys, and their limits, with those in format 1. */
+const KEYS_VERSION = 1;
 const ABANDON_RETRY_MS = 250;
+/** A step's reply must arrive within `timeoutMs`, so it is kept this small. */
+const STEP_BYTES = 1024 * 1024;
+/** A bucket has no size to go by, so this only bounds the bill. */
+const BUCKET_BYTES = 2 ** 40;
 
 /**
  * Keeps transfers in Redis, so that the packets of one request may reach
@@ -68,31 +60,54 @@ const ABANDON_RETRY_MS = 250;
  * ```
  */
 export class RedisStore implements SplitStore, AsyncDisposable {
+  /** With `bodies`: 64 GiB a transfer, a day idle, a week of life, and 1 TiB in all. */
+  readonly defaultLimits: SplitStore["defaultLimits"];
+  /** With `bodies`, see {@linkcode SplitStore.spill}. */
+  readonly spill: SplitStore["spill"];
+  /** With `bodies`, see {@linkcode SplitStore.takeAll}. */
+  readonly takeAll: SplitStore["takeAll"];
   #connection: Connection;
   #script: Script;
+  #inRedis: RedisKeeper;
+  #inBucket: BucketKeeper | undefined;
+  #collector: Collector | undefined;
   #answers: AnswerReader;
   #leaseMs: number;
-  // An upload, and a run of the handler, each stay on one server.
+  // An upload stays on one server.
   #transferOfUpload = new Map<string, string>();
-  #packetsAppended = new Map<string, number>();
 
   /** Throws a `TypeError` or `RangeError` that names a bad option. */
   constructor(options: RedisStoreOptions) {
-    const { prefix = "piecewise:", timeoutMs, leaseMs } = options ?? {};
-    if (typeof prefix !== "string") {
-      throw new TypeError(
-        `Option prefix must be a string: got ${show(prefix)}`,
-      );
-    }
-    this.#leaseMs = checkInteger("leaseMs", leaseMs ?? 10_000, 1000);
-    this.#connection = new Connection(
-      checkSource(options ?? {}),
-      checkInteger("timeoutMs", timeoutMs ?? 2000),
-      this.#leaseMs,
+    const { source, prefix, timeoutMs, leaseMs, bodies, onError } =
+      resolveOptions(options ?? {});
+    this.#leaseMs = leaseMs;
+    this.#connection = new Connection(source, timeoutMs, leaseMs);
+    const base = `${prefix}v${KEYS_VERSION}:`;
+    const script = this.#script = new Script(this.#connection, base, leaseMs);
+    this.#inRedis = new RedisKeeper(script);
+    const fromRedis = new AnswerReader(
+      (...batch) => this.#inRedis.read(...batch),
+      STEP_BYTES,
     );
-    const base = `${prefix}v${FORMAT_VERSION}:`;
-    this.#script = new Script(this.#connection, base, this.#leaseMs);
-    this.#answers = new AnswerReader(this.#script);
+    this.#answers = fromRedis;
+    if (!bodies) return;
+
+    const inBucket = this.#inBucket = new BucketKeeper(script, bodies);
+    this.#collector = new Collector(script, bodies, leaseMs, onError);
+    this.#answers = new AnswerReader(
+      async (caller, id, indexes) =>
+        await inBucket.read(caller, id, indexes) ??
+          await Promise.all(
+            indexes.map((at) => fromRedis.read(caller, at, id)),
+          ),
+      OBJECT_BYTES,
+    );
+    this.defaultLimits = { ...LARGE_LIMITS, maxStoredBytes: BUCKET_BYTES };
+    this.spill = (caller, upload, part) => {
+      const transfer = this.#transferOfUpload.get(upload)!;
+      return this.#keeperOf(transfer).spill({ caller, transfer, upload }, part);
+    };
+    this.takeAll = (caller, whole) => readAhead(this.#partsOf(caller, whole));
   }
 
   /** See {@linkcode SplitStore.admit}. */
@@ -110,6 +125,7 @@ export class RedisStore implements SplitStore, AsyncDisposable {
       requestId: packet.requestId?.toString(),
       count: packet.count?.toString(),
       randomId: randomId(),
+      hasBodies: this.#inBucket !== undefined,
       cost: transferCost(caller, packet.head),
       text: packet.head,
     });
@@ -134,22 +150,28 @@ export class RedisStore implements SplitStore, AsyncDisposable {
     body: Uint8Array,
     tag?: string,
   ): Promise<SplitCommitment> {
-    const key = this.#script.requestKey(this.#transferOfUpload.get(upload)!);
-    this.#transferOfUpload.delete(upload);
-    const reply = await this.#script.runAfterWrite(
-      ["HSET", key, upload, body],
-      { step: "commit", caller, upload, key, tag },
+    const transfer = this.#transferOfUpload.get(upload);
+    if (transfer === undefined) return "unknownRequest";
+    const reply = await this.#keeperOf(transfer).commit(
+      { caller, transfer, upload },
+      body,
+      tag,
     );
+    this.#transferOfUpload.delete(upload);
     return asCommitment(reply);
   }
 
   /** See {@linkcode SplitStore.abandon}. If Redis is down, it keeps trying a while. */
-  abandon(caller: SplitCaller, upload: string): Promise<void> {
+  async abandon(caller: SplitCaller, upload: string): Promise<void> {
+    const transfer = this.#transferOfUpload.get(upload);
     this.#transferOfUpload.delete(upload);
+    if (transfer !== undefined) {
+      await this.#keeperOf(transfer).abandon({ caller, transfer, upload });
+    }
     const giveUpAt = Date.now() + this.#leaseMs;
     const attempt = async (): Promise<void> => {
       try {
-        await this.#script.run({ step: "abandon", caller, upload });
+        await this.#script.run({ step: "abandon", caller, transfer, upload });
       } catch (error) {
         if (Date.now() < giveUpAt && !this.#connection.closed) {
           setBackgroundTimeout(() => attempt().catch(ignore), ABANDON_RETRY_MS);
@@ -157,7 +179,7 @@ export class RedisStore implements SplitStore, AsyncDisposable {
         throw error;
       }
     };
-    return attempt();
+    await attempt();
   }
 
   /** See {@linkcode SplitStore.take}. */
@@ -166,26 +188,13 @@ export class RedisStore implements SplitStore, AsyncDisposable {
     transfer: string,
     index: number,
   ): Promise<Uint8Array | undefined> {
-    const found = await this.#script.run({
-      step: "take",
-      caller,
-      transfer,
+    const parts = await this.#keeperOf(transfer).take(
+      { caller, transfer },
       index,
-    });
-    if (found === null) return undefined;
-    const [field, bytes] = found;
-    const key = this.#script.requestKey(transfer);
-    const [packet] = await this.#connection.send({
-      commands: [["HMGET", key, field], ["HDEL", key, field]],
-      bytes,
-      parse: ([packets]) => parsePackets(packets, 1),
-    });
-    if (packet === null) return undefined;
-    // The buffer is given away, so no other reply may share it.
-    const { buffer, length } = packet;
-    return buffer.byteLength === length
-      ? new Uint8Array(buffer)
-      : new Uint8Array(packet);
+    );
+    if (!parts) return undefined;
+    const fetched = await Promise.all(parts.map((part) => part.fetch()));
+    return fetched.length === 1 ? fetched[0] : concat(fetched);
   }
 
   /** See {@linkcode SplitStore.renew}. */
@@ -194,35 +203,22 @@ export class RedisStore implements SplitStore, AsyncDisposable {
   }
 
   /** See {@linkcode SplitStore.append}. */
-  async append(
+  append(
     caller: SplitCaller,
     transfer: string,
     packets: Uint8Array[],
   ): Promise<"appended" | SplitRefusal> {
-    const first = this.#packetsAppended.get(transfer) ?? 0;
-    this.#packetsAppended.delete(transfer);
-    const key = this.#script.draftKey(transfer);
-    const fields = packets.flatMap((packet, at) => [`${first + at}`, packet]);
-    const [count, cost] = [packets.length, costOf(packets)];
-    const reply = await this.#script.runAfterWrite(
-      ["HSET", key, ...fields],
-      { step: "append", caller, transfer, key, first, count, cost },
-    );
-    if (reply === "appended") {
-      this.#packetsAppended.set(transfer, first + count);
-    }
-    return reply;
+    return this.#keeperOf(transfer).append({ caller, transfer }, packets);
   }
 
   /** See {@linkcode SplitStore.finish}. */
   finish(
     caller: SplitCaller,
     transfer: string,
-    { summary, failed }: SplitOutcome,
+    outcome: SplitOutcome,
   ): Promise<number | SplitRefusal> {
-    this.#packetsAppended.delete(transfer);
-    const fields = { transfer, failed, randomId: randomId(), text: summary };
-    return this.#script.run({ step: "finish", caller, ...fields });
+    return this.#keeperOf(transfer).finish({ caller, transfer }, outcome)
+      .finally(() => this.#collector?.hurry());
   }
 
   /** See {@linkcode SplitStore.read}. */
@@ -238,6 +234,7 @@ export class RedisStore implements SplitStore, AsyncDisposable {
   /** See {@linkcode SplitStore.release}. */
   async release(caller: SplitCaller): Promise<void> {
     await this.#script.run({ step: "release", caller });
+    this.#collector?.hurry();
   }
 
   /** See {@linkcode SplitStore.usage}. It covers all servers. */
@@ -273,12 +270,19 @@ export class RedisStore implements SplitStore, AsyncDisposable {
     upload: string,
     { requestId, count }: { requestId: number; count: number },
   ): Promise<SplitCommitment> {
-    const fields = { caller, upload, requestId: String(requestId), count };
+    const fields = {
+      caller,
+      upload,
+      requestId: String(requestId),
+      count,
+      hasBodies: this.#inBucket !== undefined,
+    };
     return asCommitment(await this.#script.run({ step: "seal", ...fields }));
   }
 
   /** Closes the connection, unless it is a `client` of yours. Transfers stay in Redis. */
   close(): Promise<void> {
+    this.#collector?.close();
     return this.#connection.close();
   }
 
@@ -286,17 +290,23 @@ export class RedisStore implements SplitStore, AsyncDisposable {
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
   }
-}
 
-function checkSource({ url, client }: RedisStoreOptions): RedisClient | string {
-  if ((url === undefined) === (client === undefined)) {
-    throw new TypeError("Give either the url or the client option");
+  /** A transfer's bytes stay where the server that opened it keeps them. */
+  #keeperOf(transfer: string): Keeper {
+    return transfer.startsWith(IN_BUCKET) && this.#inBucket || this.#inRedis;
   }
-  if (typeof client?.sendCommand === "function") return client;
-  if (url === undefined) {
-    throw new TypeError("Option client must be a Redis client");
+
+  async *#partsOf(
+    caller: SplitCaller,
+    { transfer, count }: SplitWholeRequest,
+  ): AsyncGenerator<Part> {
+    for (let index = 0; index < count; index++) {
+      const parts = await this.#keeperOf(transfer).take(
+        { caller, transfer },
+        index,
+      );
+      if (!parts) throw transferEnded();
+      yield* parts;
+    }
   }
-  if (/^rediss?:$/.test(URL.parse(url)?.protocol ?? "")) return String(url);
-  // The URL may hold a password, so it is not shown.
-  throw new TypeError("Option url must start with redis:// or rediss://");
 }
