@@ -113,3 +113,42 @@ Deno.test("a prefix in braces works on a Cluster of one node", async () => {
   );
   await assertServes({ url: redis.url, prefix: "{piecewise}:" });
 });
+
+Deno.test("a take-over without a gap costs the same for any number of packets", async () => {
+  await using redis = await redisServer();
+  await using store = new RedisStore({ url: redis.url });
+  const caller = callerWith("a");
+  const stats = [];
+  for (let index = 0; index < 100; index++) {
+    await store.admit(caller, `u${index}`, {
+      index,
+      count: Infinity,
+      head: "",
+    });
+    await store.commit(caller, `u${index}`, BYTE);
+    const isMeasured = index === 1 || index === 99;
+    if (isMeasured) await redis.cli("CONFIG", "RESETSTAT");
+    await store.takeOver(caller, { trim: true });
+    if (isMeasured) stats.push(await redis.cli("INFO", "commandstats"));
+  }
+  const [early, late] = stats.map((text) =>
+    text.match(/\w+:calls=\d+/g).sort()
+  );
+  assertEquals(late, early);
+  assert(!stats[1].includes("hkeys"));
+});
+
+Deno.test("a seal whose reply was lost can be repeated", async () => {
+  await using redis = await redisServer();
+  await using store = new RedisStore({ url: redis.url });
+  const caller = callerWith("a");
+  await store.admit(caller, "u", { index: 0, count: Infinity, head: "" });
+  const request = {
+    requestId: await store.commit(caller, "u", BYTE),
+    count: 1,
+  };
+  const whole = await store.seal(caller, "lost", request);
+  assertEquals(await store.seal(caller, "early", request), "whole");
+  await store.abandon(caller, "lost");
+  assertEquals(await store.seal(caller, "repeat", request), whole);
+});

@@ -13,6 +13,8 @@ testWith("read", "env")("RedisStore names a bad option", async () => {
       [{ client: {} }, "client"],
       [{ url: "http://:secret@x" }, "url"],
       [{ url, prefix: 1 }, "prefix"],
+      [{ url, bodies: { secretAccessKey: "secret" } }, "bodies"],
+      [{ url, onError: 1 }, "onError"],
       [{ url, leaseMs: 10 }, "leaseMs"],
       [{ url, timeoutMs: 0 }, "timeoutMs"],
     ]
@@ -26,14 +28,20 @@ testWith("read", "env")("RedisStore names a bad option", async () => {
   }
 });
 
-testWith("run")("only its own entry point loads the Redis client", async () => {
-  const loadsIt = async (path) => {
-    const { stdout } = await succeed(Deno.execPath(), [
-      "info",
-      inProject(path),
-    ]);
-    return stdout.includes("@redis/client");
-  };
-  assertEquals(await loadsIt("mod.ts"), false);
-  assertEquals(await loadsIt("src/split/redis/mod.ts"), true);
-});
+testWith("run")(
+  "only their own entry points load the Redis and S3 clients",
+  async () => {
+    const clientsOf = async (path) => {
+      const { stdout } = await succeed(Deno.execPath(), [
+        "info",
+        inProject(path),
+      ]);
+      return ["@redis/client", "aws4fetch"].filter((name) =>
+        stdout.includes(name)
+      );
+    };
+    assertEquals(await clientsOf("mod.ts"), []);
+    assertEquals(await clientsOf("src/split/redis/mod.ts"), ["@redis/client"]);
+    assertEquals(await clientsOf("src/split/s3/mod.ts"), ["aws4fetch"]);
+  },
+);

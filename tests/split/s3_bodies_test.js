@@ -1,5 +1,11 @@
 // What needs no Redis. tests/interop/s3_interop.js has the rest.
-import { assert, assertEquals, assertMatch, assertRejects, assertThrows } from "@std/assert";
+import {
+  assert,
+  assertEquals,
+  assertMatch,
+  assertRejects,
+  assertThrows,
+} from "@std/assert";
 import { createHash } from "node:crypto";
 import { S3Bodies } from "../../src/split/s3/mod.ts";
 import { text, utf8 } from "../support/bytes.js";
@@ -25,7 +31,11 @@ Deno.test("S3Bodies names a bad option, and never shows it", () => {
       ["timeoutMs", 1e6],
     ]
   ) {
-    const options = { url: "http://127.0.0.1/b", ...CREDENTIALS, [name]: value };
+    const options = {
+      url: "http://127.0.0.1/b",
+      ...CREDENTIALS,
+      [name]: value,
+    };
     const { message } = assertThrows(() => new S3Bodies(options), Error, name);
     assert(!message.includes("hidden"), message);
   }
@@ -38,7 +48,10 @@ test("S3Bodies puts, gets and deletes, with signed bytes", async () => {
   await bucket.bodies.delete("a/0");
   assertEquals(await bucket.bodies.get("a/0", RANGE), undefined);
   const { headers } = bucket.calls[0];
-  assertEquals(headers.get("x-amz-content-sha256"), createHash("sha256").update("abcd").digest("hex"));
+  assertEquals(
+    headers.get("x-amz-content-sha256"),
+    createHash("sha256").update("abcd").digest("hex"),
+  );
   assertEquals(headers.get("x-amz-security-token"), "token");
   assertEquals(headers.get("content-length"), "4");
   assertMatch(headers.get("authorization"), /=S3RVER\/\d{8}\/us-east-1\/s3\//);
@@ -93,7 +106,11 @@ test("S3Bodies reports a lasting refusal at once, by its code alone", async () =
       reply.headers.set("location", `${bucket.url}/elsewhere`);
       return reply;
     };
-    const error = await assertRejects(() => bucket.bodies.delete("a"), Error, `${status} ${code}`);
+    const error = await assertRejects(
+      () => bucket.bodies.delete("a"),
+      Error,
+      `${status} ${code}`,
+    );
     assertEquals([error.name, bucket.calls.length], [name, 1]);
     assert(!Deno.inspect([error, bucket.bodies]).includes("hidden"));
   }

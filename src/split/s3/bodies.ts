@@ -12,7 +12,8 @@ import {
 } from "./options.ts";
 import { judge, type Verdict } from "./verdict.ts";
 
-const ATTEMPTS = 4;
+/** A failed get costs a handler its whole request. The others can be repeated later. */
+const ATTEMPTS = { GET: 7, PUT: 4, DELETE: 4 };
 const FIRST_WAIT_MS = 100;
 
 interface Call {
@@ -98,7 +99,7 @@ export class S3Bodies implements RedisBodies {
         verdict = { kind: "passing", reason: this.#explain(error) };
       }
       if (verdict.kind === "missing" && call.method !== "PUT") return;
-      if (verdict.kind !== "passing" || attempt === ATTEMPTS) {
+      if (verdict.kind !== "passing" || attempt === ATTEMPTS[call.method]) {
         const message =
           `${call.method} in the bucket ${this.#settings.url} failed: ${verdict.reason}`;
         throw verdict.kind === "full"
