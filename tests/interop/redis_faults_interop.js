@@ -184,8 +184,10 @@ Deno.test("a strange reply to any step is an error, and resets the connection", 
 Deno.test("a strange reply to a transaction is an error", async () => {
   const caller = callerWith("a");
   for (const reply of ["QUEUED", null, [], [1, "OK"], [[7], [1, "{}"]]]) {
-    const client = { isReady: true, sendCommand: () => Promise.resolve(reply) };
+    const client = { isReady: true, sendCommand: () => Promise.resolve(["t"]) };
     await using store = new RedisStore({ client });
+    await store.admit(caller, "u", { index: 0, count: 1, head: "" });
+    client.sendCommand = () => Promise.resolve(reply);
     for (
       const step of [
         () => store.commit(caller, "u", MB),

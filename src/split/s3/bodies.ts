@@ -1,5 +1,5 @@
 // deno-lint-ignore-file no-import-prefix
-import { Buffer } from "node:buffer";
+import { createHash } from "node:crypto";
 import { AwsV4Signer } from "npm:aws4fetch@1.0.20";
 import { describeError } from "../../internal/errors.ts";
 import { delay } from "../../internal/std.ts";
@@ -15,6 +15,11 @@ import { judge, type Verdict } from "./verdict.ts";
 /** A failed get costs a handler its whole request. The others can be repeated later. */
 const ATTEMPTS = { GET: 7, PUT: 4, DELETE: 4 };
 const FIRST_WAIT_MS = 100;
+
+interface Reply {
+  status: number;
+  bytes: Uint8Array;
+}
 
 interface Call {
   method: "PUT" | "GET" | "DELETE";
@@ -58,8 +63,8 @@ export class S3Bodies implements RedisBodies {
   async put(name: string, bytes: Uint8Array): Promise<void> {
     const body = bytes as Uint8Array<ArrayBuffer>;
     // With this, S3 refuses bytes that were changed on the way.
-    const digest = Buffer.from(await crypto.subtle.digest("SHA-256", body));
-    const headers = { "x-amz-content-sha256": digest.toString("hex") };
+    const digest = createHash("sha256").update(body).digest("hex");
+    const headers = { "x-amz-content-sha256": digest };
     await this.#send({ method: "PUT", name, headers, body });
   }
 
@@ -84,19 +89,15 @@ export class S3Bodies implements RedisBodies {
   /** Gives nothing if there is no such object. */
   async #send(
     call: Call,
-  ): Promise<{ status: number; bytes: Uint8Array } | undefined> {
+  ): Promise<Reply | undefined> {
     for (let attempt = 1;; attempt++) {
       let verdict: Verdict;
       try {
-        const response = await this.#fetch(call);
-        const reply = {
-          status: response.status,
-          bytes: new Uint8Array(await response.arrayBuffer()),
-        };
-        if (response.ok) return reply;
+        const reply = await this.#attempt(call);
+        if (reply.status < 300) return reply;
         verdict = judge(reply.status, reply.bytes);
       } catch (error) {
-        verdict = { kind: "passing", reason: this.#explain(error) };
+        verdict = { kind: "passing", reason: describeError(error) };
       }
       if (verdict.kind === "missing" && call.method !== "PUT") return;
       if (verdict.kind !== "passing" || attempt === ATTEMPTS[call.method]) {
@@ -110,7 +111,7 @@ export class S3Bodies implements RedisBodies {
     }
   }
 
-  async #fetch({ method, name, headers, body }: Call): Promise<Response> {
+  async #attempt({ method, name, headers, body }: Call): Promise<Reply> {
     const { url, timeoutMs, ...credentials } = this.#settings;
     // It gains a key each day.
     if (this.#signingKeys.size > 2) this.#signingKeys.clear();
@@ -122,19 +123,28 @@ export class S3Bodies implements RedisBodies {
       url: url + name.split("/").map(encodeURIComponent).join("/"),
       headers,
     }).sign();
-    return await fetch(signed.url, {
-      method,
-      headers: signed.headers,
-      body,
-      // A redirect would take the token and the bytes to another host.
-      redirect: "manual",
-      signal: AbortSignal.timeout(timeoutMs),
-    });
-  }
-
-  #explain(error: unknown): string {
-    return (error as Error)?.name === "TimeoutError"
-      ? `no whole reply within ${this.#settings.timeoutMs} ms`
-      : describeError(error);
+    // Not AbortSignal.timeout, which would keep the bytes alive until it fires.
+    const controller = new AbortController();
+    const timer = setTimeout(
+      () =>
+        controller.abort(new Error(`no whole reply within ${timeoutMs} ms`)),
+      timeoutMs,
+    );
+    try {
+      const response = await fetch(signed.url, {
+        method,
+        headers: signed.headers,
+        body,
+        // A redirect would take the token and the bytes to another host.
+        redirect: "manual",
+        signal: controller.signal,
+      });
+      return {
+        status: response.status,
+        bytes: new Uint8Array(await response.arrayBuffer()),
+      };
+    } finally {
+      clearTimeout(timer);
+    }
   }
 }
