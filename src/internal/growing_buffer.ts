@@ -19,11 +19,16 @@ export class GrowingBuffer {
           ? Math.min(this.#expected, needed * 16)
           : Math.max(needed, this.length * 2),
       );
-      grown.set(this.view());
-      this.#bytes = grown;
+      this.moveTo(grown);
     }
     this.#bytes.set(chunk, this.length);
     this.length = needed;
+  }
+
+  /** Goes on in `storage`, which must have room for the bytes so far. */
+  moveTo(storage: Uint8Array<ArrayBuffer>): void {
+    storage.set(this.view());
+    this.#bytes = storage;
   }
 
   /** The bytes so far, without a copy. */

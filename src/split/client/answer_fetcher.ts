@@ -67,9 +67,11 @@ export class AnswerFetcher {
       const run = Math.max(this.#run.length, 1);
       const { size } = this.#window;
       const start = this.#asked;
+      // Where the reader is what holds things up, more would only fill memory.
+      const spare = this.#waiting.has(this.#passed) ? 0 : SPARE_RUNS;
       if (
         start + run - this.#arrived > size * run ||
-        start + run - this.#passed > (concurrency ?? size + SPARE_RUNS) * run ||
+        start + run - this.#passed > (concurrency ?? size + spare) * run ||
         this.#calls >= (concurrency ?? Infinity) ||
         // A plain server forgets the answer once each packet was asked for, so
         // the last one waits until no other can need a repeat.
@@ -126,7 +128,8 @@ export class AnswerFetcher {
         !await attempts.wait(outcome.retryAfter, session.signal)
       ) throw outcome.error;
     }
-    if (end < this.count) {
+    const readerKeepsUp = start - this.#passed <= end - start;
+    if (end < this.count && readerKeepsUp) {
       const bytes = (end - start) * Math.max(this.#first.packet!.length, 1);
       this.#window.note(bytes, performance.now() - startedAt);
     }

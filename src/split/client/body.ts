@@ -26,8 +26,11 @@ export interface Body {
 /** A body whose size is known. */
 export type SizedBody = Body & { size: number };
 
-/** A larger part of a Blob is left for `fetch` to read as it sends. */
-const LARGEST_READ = 16_000_000;
+/**
+ * A larger part of a Blob is left for `fetch` to read as it sends. On Deno that
+ * saves two copies. A browser would blame a file that it cannot read on the network.
+ */
+const LARGEST_READ = globalThis.Deno ? 500_000 : 16_000_000;
 
 /** The length of a payload. */
 export function lengthOf(payload: Payload): number {

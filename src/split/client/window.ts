@@ -1,6 +1,8 @@
 const FIRST_SIZE = 4;
 const MOST_CALLS = 32;
 const MOST_BYTES = 32_000_000;
+/** Beyond this rate the processors set the pace, and more calls only take memory. */
+const MOST_BYTES_PER_MS = 400_000;
 /** Calls that take longer than this gain nothing from hiding a round trip. */
 const SLOW_MS = 2000;
 
@@ -31,9 +33,12 @@ export class Window {
     if (callBytes !== this.#callBytes) this.#quickestMs = Infinity;
     this.#callBytes = callBytes;
     this.#quickestMs = Math.min(this.#quickestMs, ms);
-    const most = Math.min(MOST_CALLS, Math.floor(MOST_BYTES / callBytes));
+    const bytes = Math.min(MOST_BYTES, this.#quickestMs * MOST_BYTES_PER_MS);
+    const most = Math.min(MOST_CALLS, Math.floor(bytes / callBytes));
     if (ms > SLOW_MS && ms > 2 * this.#quickestMs) {
       this.#size = Math.max(this.#size - 1, 2);
     } else if (ms < 1.5 * this.#quickestMs && this.#size < most) this.#size++;
+    // It may have grown on first calls that were slow only for being first.
+    this.#size = Math.min(this.#size, Math.max(most, FIRST_SIZE));
   }
 }

@@ -2,12 +2,14 @@
 import { ignore } from "../../internal/errors.ts";
 import { GrowingBuffer } from "../../internal/growing_buffer.ts";
 import { SplitError } from "../error.ts";
+import { blocks, KEEPS_NO_PARTS } from "../store/blocks.ts";
 import type {
   SplitAdmission,
   SplitCommitment,
   SplitPacket,
 } from "../store/contract.ts";
 import { BLOCK_BYTES, type Fingerprint } from "../wire/fingerprint.ts";
+import { SMALL_BYTES } from "./chunk_reader.ts";
 import type { Context } from "./options.ts";
 import { refuse } from "./refusals.ts";
 
@@ -22,6 +24,8 @@ export class Intake {
   #fingerprint: Fingerprint | undefined;
   #reserved = 0;
   #buffer: GrowingBuffer;
+  /** Whether the buffer is in borrowed blocks. */
+  #borrows = false;
   /** The block before, which is stored while the next one arrives. */
   #spilling: Promise<unknown> | undefined;
 
@@ -58,9 +62,16 @@ export class Intake {
       await this.reserve(lacking + Math.max(ahead, 0));
     }
     this.length += chunk.length;
+    const { store } = this.#context;
     const buffer = this.#buffer;
+    if (
+      !this.#borrows && this.length >= SMALL_BYTES && KEEPS_NO_PARTS.has(store)
+    ) {
+      this.#borrows = true;
+      buffer.moveTo(blocks.borrow());
+    }
     while (
-      this.#context.store.spill && buffer.length + chunk.length > BLOCK_BYTES
+      store.spill && buffer.length + chunk.length > BLOCK_BYTES
     ) {
       const room = BLOCK_BYTES - buffer.length;
       buffer.push(chunk.subarray(0, room));
@@ -68,6 +79,7 @@ export class Intake {
       await this.#spilling;
       this.#spilling = this.#spill(buffer.take());
       this.#spilling.catch(ignore);
+      if (this.#borrows) buffer.moveTo(blocks.borrow());
     }
     buffer.push(chunk);
   }
@@ -76,11 +88,17 @@ export class Intake {
   async commit(tag?: string): Promise<SplitCommitment> {
     const { store, caller } = this.#context;
     await this.#spilling;
-    const rest = this.#buffer.take();
+    const rest = this.#borrows ? this.#buffer.view() : this.#buffer.take();
     if (this.#fingerprint) {
       tag = await (await this.#fingerprint.add(rest)).finish();
     }
-    return await store.commit(caller, this.name, rest, tag);
+    const commitment = await store.commit(caller, this.name, rest, tag);
+    if (this.#borrows) {
+      this.#borrows = false;
+      this.#buffer = new GrowingBuffer();
+      blocks.giveBack(rest);
+    }
+    return commitment;
   }
 
   /** Frees what it holds, after `error`. Never rejects. */
@@ -96,5 +114,6 @@ export class Intake {
     const { store, caller } = this.#context;
     await this.#fingerprint?.add(block);
     await store.spill!(caller, this.name, block);
+    if (this.#borrows) blocks.giveBack(block);
   }
 }

@@ -1,15 +1,15 @@
 // Reads the body of one call, and cuts off a sender that has stalled.
-import { ignore } from "../../internal/errors.ts";
 import { startWatchdog } from "../../internal/time.ts";
 import { SplitError } from "../error.ts";
 import type { SplitLimits } from "../store/contract.ts";
+import { readChunks } from "./chunk_reader.ts";
 
 /** A transfer may idle for a day, but no connection may. */
 const LONGEST_STALL_MS = 300_000;
 
 /**
- * Passes each chunk to `take`, and awaits it. `problem` words a body that breaks off.
- * Throws a 400 for that, and a 408 for a stall.
+ * Passes each chunk to `take`, and awaits it. `take` must copy what it keeps.
+ * `problem` words a body that breaks off. Throws a 400 for that, and a 408 for a stall.
  */
 export async function readBody(
   body: ReadableStream<Uint8Array> | null,
@@ -18,19 +18,19 @@ export async function readBody(
   take: (chunk: Uint8Array) => void | Promise<void>,
 ): Promise<void> {
   if (!body) return;
-  const reader = body.getReader();
+  const reader = readChunks(body);
   const stallMs = Math.min(idleTimeoutMs, LONGEST_STALL_MS);
   let stalled = false;
   const watchdog = startWatchdog(stallMs, () => {
     stalled = true;
-    reader.cancel().catch(ignore);
+    reader.cancel();
   });
   const brokeOff = (): never => {
     throw new SplitError(problem, { status: 400 });
   };
   try {
     while (true) {
-      const { value } = await reader.read().catch(brokeOff);
+      const value = await reader.read().catch(brokeOff);
       if (stalled) {
         throw new SplitError(
           `The body stalled for ${stallMs} ms: idleTimeoutMs is ${idleTimeoutMs}`,
@@ -42,7 +42,7 @@ export async function readBody(
       await take(value);
     }
   } catch (error) {
-    reader.cancel().catch(ignore);
+    reader.cancel();
     throw error;
   } finally {
     watchdog.stop();

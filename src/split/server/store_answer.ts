@@ -15,7 +15,8 @@ export async function storeAnswer(
   { store, caller, responsePacketSize, maxResponseBytes }: Context,
 ): Promise<void> {
   const batchSize = Math.min(BATCH_BYTES / responsePacketSize, BATCH_PACKETS);
-  const append = async (packets: Uint8Array[]): Promise<void> => {
+  const batch: Uint8Array[] = [];
+  const checkText = (): void => {
     if (cutter.binary && caller.key === undefined) {
       throw new SplitError(
         "The answer is not UTF-8, so the plain protocol cannot carry it. " +
@@ -23,8 +24,9 @@ export async function storeAnswer(
         { status: 500 },
       );
     }
-    if (packets.length === 0) return;
-    const outcome = await store.append(caller, transfer, packets);
+  };
+  const flush = async (): Promise<void> => {
+    const outcome = await store.append(caller, transfer, batch.splice(0));
     if (outcome === "appended") return;
     const { status, message } = refuse(outcome, caller.limits);
     // Not 503, which promises that the call is safe to repeat.
@@ -41,10 +43,10 @@ export async function storeAnswer(
     if (size > maxResponseBytes) {
       throw tooLarge("The answer", "maxResponseBytes", maxResponseBytes);
     }
-    const batch: Uint8Array[] = [];
     for (const packet of chunk ? cutter.push(chunk) : cutter.finish()) {
-      if (batch.push(packet) >= batchSize) await append(batch.splice(0));
+      checkText();
+      if (batch.push(packet) >= batchSize) await flush();
     }
-    await append(batch);
   } while (chunk);
+  if (batch.length > 0) await flush();
 }

@@ -2,6 +2,7 @@
 import { show } from "../../internal/check_option.ts";
 import { concat, fromFileUrl } from "../../internal/std.ts";
 import { Answering } from "./answering.ts";
+import { KEEPS_NO_PARTS } from "./blocks.ts";
 import type {
   SplitAdmission,
   SplitCaller,
@@ -94,6 +95,7 @@ export class FileStore implements SplitStore, AsyncDisposable {
     const room = free + this.#registry.usage().bytes;
     const maxStoredBytes = Math.max(Math.floor(room * SHARE_OF_ROOM), 1);
     this.defaultLimits = { ...LARGE_LIMITS, maxStoredBytes };
+    KEEPS_NO_PARTS.add(this);
   }
 
   /** See {@linkcode SplitStore.admit}. */

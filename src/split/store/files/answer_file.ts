@@ -1,5 +1,6 @@
 // An answer's packets, one after another in one file.
-import { concat } from "../../../internal/std.ts";
+import { GrowingBuffer } from "../../../internal/growing_buffer.ts";
+import { blocks } from "../blocks.ts";
 import {
   crc32,
   ifMissing,
@@ -28,12 +29,16 @@ export function piecesOf(
 }
 
 /** Adds packets to the end of the file. */
-export function appendPackets(
+export async function appendPackets(
   path: string,
   packets: Uint8Array[],
 ): Promise<void> {
-  const bytes = packets.length === 1 ? packets[0] : concat(packets);
-  return Deno.writeFile(path, bytes, { ...PRIVATE_FILE, append: true });
+  const block = blocks.borrow();
+  const joined = new GrowingBuffer();
+  joined.moveTo(block);
+  for (const packet of packets) joined.push(packet);
+  await Deno.writeFile(path, joined.view(), { ...PRIVATE_FILE, append: true });
+  blocks.giveBack(block);
 }
 
 /** Reads pieces. Neighbours that are asked for at once, as in a raw reply, share one read. */

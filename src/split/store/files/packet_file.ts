@@ -45,7 +45,9 @@ export class PacketDraft {
     await this.write(part);
     const [length, crc] = [this.#length, this.#crc];
     const trailer = JSON.stringify([length, crc, tag]).padEnd(TRAILER_BYTES);
-    await writeAll(this.#file!, encoder.encode(trailer));
+    // So few bytes are not worth a trip to another thread.
+    let rest = encoder.encode(trailer);
+    while (rest.length > 0) rest = rest.subarray(this.#file!.writeSync(rest));
     return { offset: 0, length, crc };
   }
 
@@ -61,7 +63,7 @@ export async function* readPacket(
   path: string,
   { length, crc }: Piece,
 ): AsyncGenerator<Uint8Array> {
-  const file = await Deno.open(path);
+  const file = Deno.openSync(path);
   try {
     let seen = 0;
     for (let left = length; left > 0; left -= PART_BYTES) {

@@ -1,0 +1,33 @@
+// Buffers that are used again, because a fresh one costs a page fault for each 4 KiB.
+import { BLOCK_BYTES } from "../wire/fingerprint.ts";
+import type { SplitStore } from "./contract.ts";
+
+const MOST_SPARE = 32;
+
+/** Spare buffers of one size. */
+export class BufferPool {
+  #size: number;
+  #spare: ArrayBuffer[] = [];
+
+  constructor(size: number) {
+    this.#size = size;
+  }
+
+  /** Gives a buffer that may hold another's data: pass on only what you wrote. */
+  borrow(): Uint8Array<ArrayBuffer> {
+    return new Uint8Array(this.#spare.pop() ?? new ArrayBuffer(this.#size));
+  }
+
+  /** Takes back the buffer under a view, which nobody may use any more. */
+  giveBack({ buffer }: Uint8Array): void {
+    if (buffer.byteLength === this.#size && this.#spare.length < MOST_SPARE) {
+      this.#spare.push(buffer as ArrayBuffer);
+    }
+  }
+}
+
+/** For bytes on their way to a file. */
+export const blocks: BufferPool = new BufferPool(BLOCK_BYTES);
+
+/** The stores that are done with a part once `spill` or `commit` has settled. */
+export const KEEPS_NO_PARTS: WeakSet<SplitStore> = new WeakSet();

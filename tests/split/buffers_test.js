@@ -1,0 +1,61 @@
+// The server uses its buffers again. No byte may stray from one body into another.
+import { assertEquals } from "@std/assert";
+import { FileStore, splitFetch, withSplitRequests } from "../../mod.ts";
+import { assertBytes, cut, randomBytes } from "../support/bytes.js";
+import { testWith } from "../support/harness.js";
+import { tempDir } from "../support/process.js";
+import { echo } from "../support/split.js";
+
+const test = testWith("net", "read", "write");
+const MIB = 2 ** 20;
+
+test("bodies that arrive together stay apart, at each edge of a buffer", async () => {
+  using dir = tempDir();
+  await using store = new FileStore({ dir: dir.root });
+  const serve = withSplitRequests(echo, { store });
+  const undeclared = [];
+  await using server = Deno.serve(
+    { hostname: "127.0.0.1", port: 0, onListen() {} },
+    (request) => {
+      const { method, headers, url } = request;
+      if (method === "POST" && !headers.has("content-length")) {
+        undeclared.push(url);
+      }
+      return serve(request);
+    },
+  );
+  const sizes = [65_535, 65_536, MIB - 1, MIB, MIB + 1, 2 * MIB];
+  await Promise.all(sizes.map(async (packetSize, seed) => {
+    const body = randomBytes(2 * packetSize + 70_000, seed);
+    const response = await splitFetch(`http://127.0.0.1:${server.addr.port}/`, {
+      method: "POST",
+      body: new Blob([body]),
+      packetSize,
+      resumeKey: seed % 2 ? `key ${seed}` : undefined,
+    });
+    assertBytes(await response.bytes(), body);
+  }));
+  assertEquals(undeclared, []);
+});
+
+Deno.test("a packet is read whole from any kind of stream, however it closes", async () => {
+  const text = "0123456789".repeat(50_000);
+  const serve = withSplitRequests(echo, { responsePacketSize: text.length });
+  for (const type of [undefined, "bytes"]) {
+    for (const closesEarly of [false, true]) {
+      const chunks = cut(new TextEncoder().encode(text), 70_000, 300_000);
+      const body = new ReadableStream({
+        type,
+        pull(controller) {
+          if (chunks.length === 0) return controller.close();
+          controller.enqueue(chunks.shift().slice());
+          if (closesEarly && chunks.length === 0) controller.close();
+        },
+      });
+      const reply = await serve(
+        new Request("http://127.0.0.1/?maxPackets=1", { method: "POST", body }),
+      );
+      assertEquals((await reply.json()).packet === text, true);
+    }
+  }
+});
