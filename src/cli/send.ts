@@ -23,6 +23,8 @@ import { interruption, report } from "./terminal.ts";
 const CHALLENGES = [401, 403, 407];
 /** The same command would be refused again. */
 const REFUSALS = [400, 413];
+/** Large packets are sent fewer at a time, so that they add up to about this. */
+const BYTES_UNDER_WAY = 24_000_000;
 
 /** The command. */
 export const send: Command = {
@@ -115,9 +117,13 @@ function readOptions(args: Arguments) {
   if (!isHeaderName(method)) {
     throw new UsageError(`--request must be a method: got ${show(method)}`);
   }
+  const packetSize = args.size("packet-size");
   return {
     method,
-    packetSize: args.size("packet-size"),
+    packetSize,
+    concurrency: packetSize && packetSize > BYTES_UNDER_WAY / 8
+      ? Math.max(Math.floor(BYTES_UNDER_WAY / packetSize), 2)
+      : undefined,
     retries: args.count("retries", 0),
     retryForMs: args.time("retry-for", 0),
     stallTimeoutMs: args.time("stall-timeout"),

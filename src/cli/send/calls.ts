@@ -2,6 +2,7 @@
 import { ignore } from "../../internal/errors.ts";
 import { type Envelope, parseEnvelope } from "../../split/wire/envelope.ts";
 import { type Call, parseCall, splitQuery } from "../../split/wire/query.ts";
+import { uncopied } from "./lazy_blob.ts";
 
 /** The calls of one send. */
 export class Calls implements AsyncDisposable {
@@ -22,7 +23,10 @@ export class Calls implements AsyncDisposable {
   ): Promise<Response> => {
     const kind = kindOf(url, init);
     if (kind === "release") this.isKept = false;
-    const response = await (this.#latest = fetch(url, init));
+    const body = init.body instanceof Uint8Array
+      ? uncopied(init.body)
+      : init.body;
+    const response = await (this.#latest = fetch(url, { ...init, body }));
     const isJson = response.headers.get("content-type")?.includes("json");
     if (kind === "resume" && isJson) {
       const envelope = parseEnvelope(await response.clone().bytes());

@@ -1,4 +1,5 @@
 // A Blob over files. Deno's own, `openAsBlob` included, hold every byte in memory.
+import { noteBuffer } from "./garbage.ts";
 import type { InputFile } from "./input_file.ts";
 
 /** Bytes in memory, or a whole file. */
@@ -43,6 +44,7 @@ export class LazyBlob extends Blob {
   }
 
   override async bytes(): Promise<Uint8Array<ArrayBuffer>> {
+    noteBuffer(this.#size);
     const bytes = new Uint8Array(this.#size);
     let rest = bytes;
     let skip = this.#start;
@@ -76,4 +78,11 @@ export class LazyBlob extends Blob {
       yield await this.slice(at, at + CHUNK_BYTES).bytes();
     }
   }
+}
+
+/** Deno's `fetch` copies bytes that it is given, but streams a Blob. */
+export function uncopied(bytes: Uint8Array): Blob {
+  return Object.assign(new LazyBlob([bytes]), {
+    stream: () => ReadableStream.from([bytes]),
+  });
 }

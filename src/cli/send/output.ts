@@ -3,6 +3,7 @@ import { decodeByteString } from "../../internal/byte_string.ts";
 import { ignore } from "../../internal/errors.ts";
 import { printable } from "../../internal/printable.ts";
 import { print } from "../terminal.ts";
+import { noteBuffer } from "./garbage.ts";
 
 /** Fails before the handler has run, and spares the file until the answer is here. */
 export async function openOutput(
@@ -30,8 +31,11 @@ export async function writeAnswer(
   include: boolean,
 ): Promise<void> {
   if (include) await print(headOf(response), file);
-  if (!file && Deno.stdout.isTerminal()) await printAsText(response);
-  else for await (const chunk of response.body ?? []) await print(chunk, file);
+  if (!file && Deno.stdout.isTerminal()) return await printAsText(response);
+  for await (const chunk of response.body ?? []) {
+    await print(chunk, file);
+    noteBuffer(chunk.length);
+  }
 }
 
 function headOf({ status, statusText, headers }: Response): string {

@@ -3,6 +3,7 @@ import { fromByteString } from "../../internal/byte_string.ts";
 import { preparePart } from "../../multipart/encode_part.ts";
 import { type Arguments, UsageError } from "../arguments.ts";
 import { type FormField, parseFormField, typeOfFile } from "./form_field.ts";
+import { noteBuffer } from "./garbage.ts";
 import { InputFile } from "./input_file.ts";
 import type { Inputs, Pipe } from "./inputs.ts";
 import { LazyBlob, type Piece } from "./lazy_blob.ts";
@@ -129,6 +130,10 @@ function join(parts: (Piece | Pipe)[]): BodyInit {
 
 async function* chunksOf(parts: (Piece | Pipe)[]): Pipe {
   for (const part of parts) {
-    yield* isPiece(part) ? new LazyBlob([part]).stream() : part;
+    if (isPiece(part)) yield* new LazyBlob([part]).stream();
+    else {for await (const chunk of part) {
+        noteBuffer(chunk.length);
+        yield chunk;
+      }}
   }
 }
