@@ -1,5 +1,13 @@
 // Runs the benchmarks: `deno task bench [suite…]`. docs/performance.md has the method.
-const SUITES = ["split", "distance", "multipart", "ranges", "message", "redis"];
+const SUITES = [
+  "split",
+  "distance",
+  "files",
+  "multipart",
+  "ranges",
+  "message",
+  "redis",
+];
 
 for (const suite of Deno.args.length > 0 ? Deno.args : SUITES) {
   if (!SUITES.includes(suite)) {

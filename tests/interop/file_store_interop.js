@@ -22,7 +22,7 @@ const CHANGES = [
   (body, at) => body.with(at, body[at] ^ 1),
   (body, at) => body.slice(0, at + 1),
   (body, at) => body.slice(at),
-  (body, at) => Uint8Array.from({ length: at + 1 }, (_, index) => index),
+  (_, at) => randomBytes(at + 1, at),
 ];
 
 function planRound(seed) {
