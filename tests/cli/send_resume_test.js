@@ -167,7 +167,7 @@ for (
     ["shrinks", (path) => Deno.truncateSync(path, 15_000_000), "1MB"],
     [
       "changes",
-      (path) => Deno.writeTextFileSync(path, "x", { append: true }),
+      (path) => Deno.writeFileSync(path, new Uint8Array(60_000_000)),
       "17MB",
     ],
   ]

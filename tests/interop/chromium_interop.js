@@ -37,7 +37,7 @@ Deno.test("splitFetch and parseMultipart run in Chromium", async () => {
     const headers = { "content-type": request.headers.get("content-type") };
     return new Response(request.body, { status: 201, headers });
   });
-  using server = serve(async (request) => {
+  using server = serve((request) => {
     const { pathname } = new URL(request.url);
     if (pathname === "/echo") return split(request);
     if (pathname === "/") {
