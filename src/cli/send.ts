@@ -100,7 +100,7 @@ async function run(args: Arguments): Promise<void> {
     await writeAnswer(response, await file?.begin(), args.has("include"));
   } catch (error) {
     if (!mayBeKept()) await bookmark?.forget().catch(ignore);
-    throw mayBeKept() ? withAdvice(error) : error;
+    throw mayBeKept() ? withAdvice(error, calls.hasRunFailed) : error;
   }
   if (!(CHALLENGES.includes(response.status) && mayBeKept())) {
     await bookmark?.forget().catch((error) =>
@@ -132,12 +132,14 @@ function readOptions(args: Arguments) {
   };
 }
 
-function withAdvice(error: unknown): unknown {
+function withAdvice(error: unknown, hasRunFailed: boolean): unknown {
   const isFinal = error instanceof Deno.errors.BrokenPipe ||
     (error instanceof SplitError && REFUSALS.includes(error.status ?? 0));
-  return isFinal ? error : new Error(
-    `${describeError(error)}. Run the same command again to resume`,
-  );
+  if (isFinal) return error;
+  const advice = hasRunFailed
+    ? "To send it again, and run the handler again, add --restart"
+    : "Run the same command again to resume";
+  return new Error(`${describeError(error)}. ${advice}`);
 }
 
 function describe(progress: SplitProgress): Progress {

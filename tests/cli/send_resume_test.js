@@ -20,9 +20,9 @@ function setUp(bytes = randomBytes(20_000)) {
   Deno.writeFileSync(dir.path("file"), bytes);
   const options = { cwd: dir.root, env: { XDG_STATE_HOME: dir.path("state") } };
   const split = withSplitRequests(({ body }) => {
-    it.runs++;
+    if (++it.runs === it.failingRun) throw new Error("Out of luck");
     return new Response(body);
-  });
+  }, { onError() {} });
   const server = serve(async (request) => {
     const query = new URL(request.url).searchParams;
     const index = request.method === "POST" ? Number(query.get("packet")) : -1;
@@ -180,3 +180,13 @@ for (
     assertEquals(it.runs, 0);
   });
 }
+
+test("a handler that failed is run again only on request", async () => {
+  using it = setUp();
+  it.failingRun = 1;
+  for (const _ of [1, 2]) {
+    assertFails(await it.send("file"), 1, "handler again, add --restart");
+  }
+  assertEquals(it.runs, 1);
+  assertBytes((await it.send("file", "--restart")).bytes, it.bytes);
+});

@@ -4,10 +4,14 @@ import { type Envelope, parseEnvelope } from "../../split/wire/envelope.ts";
 import { type Call, parseCall, splitQuery } from "../../split/wire/query.ts";
 import { uncopied } from "./lazy_blob.ts";
 
+const RUN_FAILURES = [500, 507];
+
 /** The calls of one send. */
 export class Calls implements AsyncDisposable {
   /** Whether the server keeps the transfer for another run, once that is known. */
   isKept: boolean | undefined;
+  /** Whether the server has stored a failure, which another run would only get again. */
+  hasRunFailed = false;
   #latest: Promise<unknown> | undefined;
   #onFound: ((envelope: Envelope) => void) | undefined;
 
@@ -28,7 +32,10 @@ export class Calls implements AsyncDisposable {
       : init.body;
     const response = await (this.#latest = fetch(url, { ...init, body }));
     const isJson = response.headers.get("content-type")?.includes("json");
-    if (kind === "resume" && isJson) {
+    if (isJson && RUN_FAILURES.includes(response.status)) {
+      const envelope = parseEnvelope(await response.clone().bytes());
+      this.hasRunFailed = envelope?.keyed === true;
+    } else if (kind === "resume" && isJson) {
       const envelope = parseEnvelope(await response.clone().bytes());
       if (envelope?.offers?.resume) {
         this.isKept = true;
