@@ -2,6 +2,7 @@
 import { createHash } from "node:crypto";
 import { AwsV4Signer } from "npm:aws4fetch@1.0.20";
 import { describeError } from "../../internal/errors.ts";
+import { GrowingBuffer } from "../../internal/growing_buffer.ts";
 import { delay } from "../../internal/std.ts";
 import type { RedisBodies } from "../redis/bodies.ts";
 import { NoRoom } from "../store/rules.ts";
@@ -141,10 +142,17 @@ export class S3Bodies implements RedisBodies {
       });
       return {
         status: response.status,
-        bytes: new Uint8Array(await response.arrayBuffer()),
+        bytes: await readAll(response),
       };
     } finally {
       clearTimeout(timer);
     }
   }
+}
+
+/** Under Deno, many calls of `arrayBuffer` raise the peak of memory far more than this. */
+async function readAll({ headers, body }: Response): Promise<Uint8Array> {
+  const buffer = new GrowingBuffer(Number(headers.get("content-length")) || 0);
+  for await (const chunk of body ?? []) buffer.push(chunk);
+  return buffer.take();
 }
