@@ -2,7 +2,7 @@
 import { BLOCK_BYTES } from "../wire/fingerprint.ts";
 import type { SplitStore } from "./contract.ts";
 
-const MOST_SPARE = 32;
+const MOST_SPARE = 10;
 
 /** Spare buffers of one size. */
 export class BufferPool {
@@ -20,9 +20,11 @@ export class BufferPool {
 
   /** Takes back the buffer under a view, which nobody may use any more. */
   giveBack({ buffer }: Uint8Array): void {
-    if (buffer.byteLength === this.#size && this.#spare.length < MOST_SPARE) {
-      this.#spare.push(buffer as ArrayBuffer);
-    }
+    if (buffer.byteLength !== this.#size) return;
+    const own = buffer as ArrayBuffer;
+    if (this.#spare.length < MOST_SPARE) this.#spare.push(own);
+    // This frees it now, and not when the collector next runs.
+    else own.transfer?.(0);
   }
 }
 
