@@ -12,6 +12,8 @@ type Packet = Uint8Array[] | string;
 
 /** Runs that may wait for the reader beyond the window, so that one slow call stops no other. */
 const SPARE_RUNS = 4;
+/** An answer of more packets, about 200 MB, gives up some speed to save memory. */
+const MANY_PACKETS = 3000;
 
 /** The packets of one answer. A failure closes the session. */
 export class AnswerFetcher {
@@ -68,7 +70,9 @@ export class AnswerFetcher {
       const { size } = this.#window;
       const start = this.#asked;
       // Where the reader is what holds things up, more would only fill memory.
-      const spare = this.#waiting.has(this.#passed) ? 0 : SPARE_RUNS;
+      const spare = this.count > MANY_PACKETS && this.#waiting.has(this.#passed)
+        ? 0
+        : SPARE_RUNS;
       if (
         start + run - this.#arrived > size * run ||
         start + run - this.#passed > (concurrency ?? size + spare) * run ||
@@ -129,7 +133,7 @@ export class AnswerFetcher {
       ) throw outcome.error;
     }
     const readerKeepsUp = start - this.#passed <= end - start;
-    if (end < this.count && readerKeepsUp) {
+    if (end < this.count && (readerKeepsUp || this.count <= MANY_PACKETS)) {
       const bytes = (end - start) * Math.max(this.#first.packet!.length, 1);
       this.#window.note(bytes, performance.now() - startedAt);
     }
