@@ -15,8 +15,7 @@ test("send echoes a file or standard input", async () => {
   using dir = tempDir();
   using state = tempDir();
   const env = { XDG_STATE_HOME: state.root };
-  // An empty packet opens a transfer that can be resumed.
-  using server = splitServer(undefined, { maxPackets: 6 });
+  using server = splitServer(undefined, { maxPackets: 5 });
   const [input, path] = [randomBytes(5 * 65_536), dir.path("007")];
   await Deno.writeFile(path, input);
   const send = (args, options) =>

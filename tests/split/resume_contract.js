@@ -52,7 +52,7 @@ export function resumeContract(test) {
   );
 
   test("keeps an open count within the limits", {
-    maxPackets: 3,
+    maxPackets: 2,
     maxRequestBytes: 10,
   }, async (server) => {
     const { id } = await server.post(`maxPackets=open${K}`, "123456");

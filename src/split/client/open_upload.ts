@@ -24,7 +24,7 @@ export async function openTransfer(
   pipeline: Pipeline,
   { size = 0 }: Body,
 ): Promise<number> {
-  pipeline.checkLimits(size, Math.ceil(size / pipeline.packetSize.bytes) + 1);
+  pipeline.checkLimits(size, Math.ceil(size / pipeline.packetSize.bytes));
   return (await pipeline.courier.deliver(packetCall(0), EMPTY)).id!;
 }
 
@@ -43,10 +43,10 @@ export async function sendOpen(
   const fillMs = Math.min(idleTimeoutMs / 3, LONGEST_FILL_MS);
   let [index, offset, provenBytes] = [1, 0, 0];
   const count = (): number =>
-    index + Math.ceil(((body.size ?? offset) - offset) / packetSize.bytes);
+    index - 1 + Math.ceil(((body.size ?? offset) - offset) / packetSize.bytes);
   pipeline.totals = () => ({
     totalBytes: body.size,
-    totalPackets: count() - 1,
+    totalPackets: count(),
   });
   const place = (length: number): PacketCall => {
     offset += length;

@@ -19,7 +19,8 @@ export async function receivePacket(
 ): Promise<SplitCommitment> {
   const { caller, request, maxPackets, limits, arrivals } = context;
   const isOpen = count === Infinity;
-  if ((isOpen ? index + 1 : count ?? 0) > maxPackets) {
+  // The packet that opens a count is empty as a rule, and is not counted.
+  if ((isOpen ? index : count ?? 0) > maxPackets) {
     throw tooLarge("The packet count", "maxPackets", maxPackets);
   }
   const first = requestId === undefined;

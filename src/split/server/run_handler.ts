@@ -10,7 +10,7 @@ import { refuse } from "./refusals.ts";
 import { rebuildRequest } from "./rebuild_request.ts";
 import { storeAnswer } from "./store_answer.ts";
 import type { Context } from "./options.ts";
-import type { SplitWholeRequest } from "../store/contract.ts";
+import type { SplitRefusal, SplitWholeRequest } from "../store/contract.ts";
 import { HEARTBEAT_MS, NoRoom } from "../store/rules.ts";
 
 /** How a run ended. It is stored as JSON, so it is part of a store's format. */
@@ -58,23 +58,22 @@ async function runAndFinish(
 ): Promise<number> {
   const { store, caller } = context;
   const { signal, ended, stop } = watchTransfer(whole.transfer, context);
-  let summary: Summary;
-  try {
-    summary = await abortable(
-      produceAnswer(whole, { signal, ended }, context),
-      signal,
-    );
-  } catch (error) {
+  const finish = (summary: Summary): Promise<number | SplitRefusal> =>
+    store.finish(caller, whole.transfer, {
+      summary: JSON.stringify({ ...summary, request }),
+      failed: "message" in summary,
+    });
+  const fail = (error: unknown): Promise<number | SplitRefusal> => {
     if (!(error instanceof SplitError || error instanceof NoRoom)) throw error;
     const { status, message } = lostAnswer(error, context);
-    summary = { status, message };
-  } finally {
-    stop();
-  }
-  const id = await store.finish(caller, whole.transfer, {
-    summary: JSON.stringify({ ...summary, request }),
-    failed: "message" in summary,
-  });
+    return finish({ status, message });
+  };
+  // Finishing writes too, and may be what finds the store full.
+  const id = await abortable(
+    produceAnswer(whole, { signal, ended }, context),
+    signal,
+  )
+    .finally(stop).then(finish).catch(fail);
   if (typeof id === "string") throw refuse(id, caller.limits);
   return id;
 }
