@@ -45,3 +45,15 @@ export function abortable<T>(
       .finally(() => signal.removeEventListener("abort", abort));
   });
 }
+
+/** Settles like `promise`, or gives nothing after `ms`. */
+export function within<T>(
+  promise: Promise<T>,
+  ms: number,
+): Promise<T | undefined> {
+  let timer: Timer;
+  const late = new Promise<undefined>((resolve) =>
+    timer = setTimeout(() => resolve(undefined), ms)
+  );
+  return Promise.race([promise, late]).finally(() => clearTimeout(timer));
+}

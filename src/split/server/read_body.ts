@@ -10,33 +10,41 @@ const LONGEST_STALL_MS = 300_000;
 /**
  * Passes each chunk to `take`, and awaits it. `take` must copy what it keeps.
  * `problem` words a body that breaks off. Throws a 400 for that, and a 408 for a stall.
+ * If `cut` gives an error first, it stops reading and throws that.
  */
 export async function readBody(
   body: ReadableStream<Uint8Array> | null,
   { idleTimeoutMs }: SplitLimits,
   problem: string,
   take: (chunk: Uint8Array) => void | Promise<void>,
+  cut?: Promise<Error>,
 ): Promise<void> {
   if (!body) return;
   const reader = readChunks(body);
   const stallMs = Math.min(idleTimeoutMs, LONGEST_STALL_MS);
-  let stalled = false;
-  const watchdog = startWatchdog(stallMs, () => {
-    stalled = true;
+  let reason: Error | undefined;
+  const stop = (error: Error): void => {
+    reason ??= error;
     reader.cancel();
-  });
+  };
+  const watchdog = startWatchdog(
+    stallMs,
+    () =>
+      stop(
+        new SplitError(
+          `The body stalled for ${stallMs} ms: idleTimeoutMs is ${idleTimeoutMs}`,
+          { status: 408 },
+        ),
+      ),
+  );
+  cut?.then(stop);
   const brokeOff = (): never => {
-    throw new SplitError(problem, { status: 400 });
+    throw reason ?? new SplitError(problem, { status: 400 });
   };
   try {
     while (true) {
       const value = await reader.read().catch(brokeOff);
-      if (stalled) {
-        throw new SplitError(
-          `The body stalled for ${stallMs} ms: idleTimeoutMs is ${idleTimeoutMs}`,
-          { status: 408 },
-        );
-      }
+      if (reason) throw reason;
       if (!value) return;
       watchdog.feed();
       await take(value);

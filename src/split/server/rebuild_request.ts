@@ -13,7 +13,8 @@ export interface Head {
 }
 
 /** These describe the first packet's body, not the request's. */
-const PACKET_HEADERS = /^(content-(length|encoding)|transfer-encoding|expect)$/;
+export const PACKET_HEADERS =
+  /^(content-(length|encoding)|transfer-encoding|expect)$/;
 
 /** What a store must keep of a first packet, to rebuild the request later. */
 export function describeHead(

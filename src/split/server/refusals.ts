@@ -2,6 +2,9 @@
 import { SplitError } from "../error.ts";
 import type { SplitLimits, SplitRefusal } from "../store/contract.ts";
 
+/** The message for a transfer that is not there, or no longer the caller's. */
+export const UNKNOWN_REQUEST = "Request index invalid";
+
 /** The error for a size or count above one of the server's limits. */
 export function tooLarge(
   subject: string,
@@ -17,7 +20,7 @@ export function refuse(refusal: SplitRefusal, limits: SplitLimits): SplitError {
   switch (refusal) {
     // Existing clients compare these messages letter for letter.
     case "unknownRequest":
-      return new SplitError("Request index invalid", { status: 400 });
+      return new SplitError(UNKNOWN_REQUEST, { status: 400 });
     case "unknownResponse":
       return new SplitError("Response index invalid", { status: 400 });
     case "badIndex":

@@ -1,11 +1,4 @@
-import { SplitError } from "../error.ts";
-import { NoRoom } from "../store/rules.ts";
-import { answerCall } from "./protocol.ts";
-import {
-  resolveSettings,
-  type Settings,
-  type SplitRequestsOptions,
-} from "./options.ts";
+import { formatEnvelope } from "../wire/envelope.ts";
 import {
   isCall,
   isResumable,
@@ -15,7 +8,9 @@ import {
   type Query,
   splitQuery,
 } from "../wire/query.ts";
-import { formatEnvelope } from "../wire/envelope.ts";
+import { Engine, outliveClient } from "./engine.ts";
+import type { SplitRequestsOptions } from "./options.ts";
+import { answerCall } from "./protocol.ts";
 
 /**
  * Lets clients send requests to `handler`, and read its answers, in packets.
@@ -49,11 +44,7 @@ export function withSplitRequests<Rest extends unknown[]>(
   handler: (request: Request, ...rest: Rest) => Response | Promise<Response>,
   options: SplitRequestsOptions<Rest> = {},
 ): (request: Request, ...rest: Rest) => Response | Promise<Response> {
-  if (typeof handler !== "function") {
-    throw new TypeError("The handler must be a function");
-  }
-  const settings = resolveSettings(options);
-  const { owner } = options;
+  const engine = new Engine(handler, options);
 
   async function serveCall(
     request: Request,
@@ -63,21 +54,14 @@ export function withSplitRequests<Rest extends unknown[]>(
     let key: string | undefined;
     try {
       key = parseKey(query);
-      const caller = {
-        owner: owner && await identify(() => owner(request, ...rest), settings),
-        path: pathOf(query),
+      const keepsAnswer = key?.startsWith(KEEPING_PREFIX) || isResumable(key);
+      const context = await engine.contextOf(request, rest, {
         key,
-        limits: settings.limits,
-        keepsAnswer: key?.startsWith(KEEPING_PREFIX) || isResumable(key),
-      };
-      return await answerCall(query, {
-        ...settings,
-        caller,
-        request,
-        handle: (whole) => handler(whole, ...rest),
+        keepsAnswer,
       });
+      return await answerCall(query, context);
     } catch (error) {
-      const { message, status } = toSplitError(error, settings);
+      const { message, status } = engine.explain(error);
       const keyed = key === undefined ? undefined : true;
       return formatEnvelope({ status: "error", message, keyed }, status);
     }
@@ -92,44 +76,4 @@ export function withSplitRequests<Rest extends unknown[]>(
     }
     return handler(request, ...rest);
   };
-}
-
-/** On Workers, a call dies when its client hangs up, unless the host is asked. */
-function outliveClient<T>(work: Promise<T>, rest: unknown[]): Promise<T> {
-  for (const argument of rest as { waitUntil?(work: Promise<T>): void }[]) {
-    if (typeof argument?.waitUntil === "function") argument.waitUntil(work);
-  }
-  return work;
-}
-
-/** A server builds the URL from the Host header, which may be anything. */
-function pathOf({ url }: Query): string {
-  try {
-    return new URL(url).pathname;
-  } catch {
-    throw new SplitError("The request's Host is invalid", { status: 400 });
-  }
-}
-
-async function identify(
-  owner: () => string | Promise<string>,
-  { report }: Settings,
-): Promise<string> {
-  try {
-    // A missing header must share a quota, not escape it.
-    return String(await owner());
-  } catch (error) {
-    report(error);
-    throw new SplitError("The server could not identify the caller", {
-      status: 500,
-    });
-  }
-}
-
-/** Whatever the protocol did not foresee comes from the store. */
-function toSplitError(error: unknown, { report }: Settings): SplitError {
-  if (error instanceof SplitError) return error;
-  report(error);
-  const problem = error instanceof NoRoom ? "has no room" : "is unavailable";
-  return new SplitError(`The server's store ${problem}`, { status: 503 });
 }

@@ -1,0 +1,80 @@
+// Makes a Response of the answer that the engine has stored.
+import { isNullBodyStatus } from "../internal/http.ts";
+import type { Context } from "../split/server/options.ts";
+import type { Summary } from "../split/server/run_handler.ts";
+import type { SplitAnswerPacket } from "../split/store/contract.ts";
+import type { Facts, Finished } from "./upload.ts";
+
+/** Stores join the reads that are made at once. */
+const PACKETS_AT_ONCE = 16;
+
+/** The upload whose answer starts with `first`. */
+export function readAnswer(
+  first: SplitAnswerPacket,
+  context: Context,
+): Finished {
+  const summary: Summary = JSON.parse(first.summary);
+  const answer = "message" in summary
+    ? new Response(`${summary.message}\n`, { status: summary.status })
+    : new Response(
+      isNullBodyStatus(summary.httpStatus)
+        ? null
+        : streamPackets(first, context),
+      {
+        status: summary.httpStatus,
+        headers: summary.headers,
+      },
+    );
+  const { length, metadata } = summary.request as Required<Facts>;
+  return {
+    isFinished: true,
+    length,
+    metadata,
+    hasSucceeded: answer.ok,
+    answer,
+  };
+}
+
+/** `response` with these headers too. */
+export function withHeaders(
+  response: Response,
+  headers: Record<string, string | number | undefined>,
+): Response {
+  for (const [name, value] of Object.entries(headers)) {
+    if (value !== undefined) response.headers.set(name, String(value));
+  }
+  return response;
+}
+
+/** A reply without a body, and with the headers that have a value. */
+export function reply(
+  status: number,
+  headers: Record<string, string | number | undefined>,
+): Response {
+  return withHeaders(new Response(null, { status }), headers);
+}
+
+function streamPackets(
+  { id, count, packet }: SplitAnswerPacket,
+  { store, caller }: Context,
+): Uint8Array<ArrayBuffer> | ReadableStream<Uint8Array> {
+  if (count === 1) return packet as Uint8Array<ArrayBuffer>;
+  let index = 1;
+  return new ReadableStream({
+    start: (controller) => controller.enqueue(packet),
+    async pull(controller) {
+      const length = Math.min(PACKETS_AT_ONCE, count - index);
+      const reads = Array.from(
+        { length },
+        () => store.read(caller, index++, id),
+      );
+      for (const found of await Promise.all(reads)) {
+        if (typeof found === "string") {
+          throw new Error("The stored answer has been dropped");
+        }
+        controller.enqueue(found.packet);
+      }
+      if (index === count) controller.close();
+    },
+  }, { highWaterMark: 0 });
+}

@@ -1,0 +1,184 @@
+// Cuts a request's body into packets, and adds them to the end of its upload.
+import { ignore } from "../internal/errors.ts";
+import { SplitError } from "../split/error.ts";
+import { Intake } from "../split/server/intake.ts";
+import { readBody } from "../split/server/read_body.ts";
+import { refuse, tooLarge } from "../split/server/refusals.ts";
+import type { SplitRefusal } from "../split/store/contract.ts";
+import { type Addition, declaredBytes } from "./dialect.ts";
+import { Refusal } from "./refusal.ts";
+import { CutOff } from "./turns.ts";
+import { tagOf, type Unfinished, type UploadContext } from "./upload.ts";
+
+/** A server that is killed loses the packet under way, which is this large or old at most. */
+const PACKET_BYTES = 8 * 1024 * 1024;
+const PACKET_MS = 2000;
+
+/** Gives the upload's length, if known. Throws if the headers alone show that the request cannot be taken. */
+export function checkAddition(
+  { offset, length: known }: Pick<Unfinished, "offset" | "length">,
+  { hasBody, length: given, completes }: Addition,
+  { request, offer }: UploadContext,
+): number | undefined {
+  const bodyBytes = hasBody ? declaredBytes(request.headers) : 0;
+  const end = offset + (bodyBytes ?? 0);
+  const implied = completes && bodyBytes !== undefined ? end : undefined;
+  const length = known ?? given ?? implied;
+  if (length !== undefined) {
+    if ((given ?? length) !== length || length < offset) {
+      const reason = length < offset
+        ? `has ${offset} bytes already`
+        : `was given the length ${length}`;
+      throw new Refusal(
+        400,
+        `Upload-Length is ${given}, but the upload ${reason}`,
+        { fault: "length" },
+      );
+    }
+    if (end > length) throw pastLength(length);
+    if ((implied ?? length) !== length) throw endsEarly(end, length);
+  }
+  if ((length ?? end) > offer.maxBytes) {
+    throw tooLarge("The upload", offer.limitName, offer.maxBytes);
+  }
+  if (end - offset > offer.maxAppendBytes) {
+    throw tooLarge("The request", "maxAppendBytes", offer.maxAppendBytes);
+  }
+  return length;
+}
+
+/** One request's bytes on their way into an upload, which it keeps up to date. */
+export class Appender {
+  #upload: Unfinished;
+  #addition: Addition;
+  #context: UploadContext;
+  #length: number | undefined;
+  /** Where the body will end at the latest, if that is known. */
+  #end: number | undefined;
+  #packet: Intake | undefined;
+  #openedAt = 0;
+
+  /** Throws as `checkAddition` does. */
+  constructor(upload: Unfinished, addition: Addition, context: UploadContext) {
+    this.#upload = upload;
+    this.#addition = addition;
+    this.#context = context;
+    this.#length = checkAddition(upload, addition, context);
+    const bodyBytes = declaredBytes(context.request.headers);
+    this.#end = bodyBytes === undefined
+      ? this.#length
+      : upload.offset + bodyBytes;
+  }
+
+  /** Stores the body. If that breaks off, what came is kept, unless it had a checksum. */
+  async run(cut?: Promise<CutOff>): Promise<void> {
+    const { request, limits } = this.#context;
+    const { hasBody, completes = false, checksum } = this.#addition;
+    try {
+      const body = hasBody ? request.body : null;
+      await readBody(
+        body,
+        limits,
+        "The request's body broke off",
+        (chunk) => this.#add(chunk),
+        cut,
+      );
+      await checksum?.verify();
+      const end = this.#upload.offset + (this.#packet?.length ?? 0);
+      if (completes && (this.#length ?? end) !== end) {
+        throw endsEarly(end, this.#length!);
+      }
+      const hasNews = completes || this.#length !== this.#upload.length;
+      if (this.#packet || hasNews) await this.#commit(completes);
+    } catch (error) {
+      const isSound = error instanceof CutOff
+        ? error.keepsBytes
+        : error instanceof SplitError && !(error instanceof Refusal);
+      if (isSound && !checksum && this.#packet?.length) {
+        await this.#commit(false).catch(ignore);
+      }
+      await this.#packet?.abandon(error);
+      throw error;
+    }
+  }
+
+  /** The last packet is left open, so a body that proves too long never completes its upload. */
+  async #add(chunk: Uint8Array): Promise<void> {
+    const { checksum } = this.#addition;
+    const filled = (this.#packet?.length ?? 0) + chunk.length;
+    if (this.#upload.offset + filled > (this.#length ?? Infinity)) {
+      throw pastLength(this.#length!);
+    }
+    if (chunk.length === 0) return;
+    const isDue = filled > PACKET_BYTES ||
+      Date.now() - this.#openedAt > PACKET_MS;
+    if (this.#packet && isDue && !checksum) await this.#commit(false);
+    checksum?.add(chunk);
+    await (this.#packet ?? await this.#open()).push(chunk);
+  }
+
+  async #open(): Promise<Intake> {
+    const { maxPackets } = this.#context;
+    const { count: index, requestId, offset } = this.#upload;
+    if (index > maxPackets) {
+      throw tooLarge("The count of pieces", "maxPackets", maxPackets);
+    }
+    const left = (this.#end ?? offset) - offset;
+    const expected = this.#addition.checksum
+      ? left
+      : Math.min(left, PACKET_BYTES);
+    const packet = this.#packet = new Intake(this.#context, expected);
+    this.#openedAt = Date.now();
+    const admission = await packet.admit({
+      index,
+      requestId,
+      count: Infinity,
+      head: "",
+    });
+    if (admission !== "admitted") throw this.#refusal(admission);
+    return packet;
+  }
+
+  async #commit(isMarkedComplete: boolean): Promise<void> {
+    const packet = this.#packet ?? await this.#open();
+    this.#packet = undefined;
+    try {
+      const outcome = await packet.commit(
+        tagOf(this.#length, isMarkedComplete),
+      );
+      if (typeof outcome !== "number") {
+        throw this.#refusal(outcome as SplitRefusal);
+      }
+    } catch (error) {
+      await packet.abandon(error);
+      throw error;
+    }
+    const upload = this.#upload;
+    upload.count++;
+    upload.offset += packet.length;
+    Object.assign(upload, { length: this.#length, isMarkedComplete });
+  }
+
+  #refusal(outcome: SplitRefusal | "whole"): SplitError {
+    return refuse(
+      outcome === "whole" ? "unknownRequest" : outcome,
+      this.#context.limits,
+    );
+  }
+}
+
+function pastLength(length: number): Refusal {
+  return new Refusal(
+    413,
+    `The body goes past the upload's length of ${length}`,
+    { fault: "pastLength" },
+  );
+}
+
+function endsEarly(end: number, length: number): Refusal {
+  return new Refusal(
+    400,
+    `The upload would end at ${end}, but its length is ${length}`,
+    { fault: "length" },
+  );
+}

@@ -1,0 +1,250 @@
+// The headers and statuses of the IETF's "Resumable Uploads for HTTP", at interop versions 5 to 8.
+import { show } from "../internal/check_option.ts";
+import { STATUS_TEXT } from "../internal/std.ts";
+import type { SplitError } from "../split/error.ts";
+import { reply, withHeaders } from "./answer.ts";
+import { Checksum } from "./checksum.ts";
+import {
+  type Addition,
+  type Dialect,
+  LARGEST_NUMBER,
+  mediaType,
+  type Offer,
+} from "./dialect.ts";
+import { readBase64 } from "./head.ts";
+import {
+  type Fault,
+  lastByteOffset,
+  patientStatus,
+  Refusal,
+  refusalHeaders,
+  wrongOffset,
+} from "./refusal.ts";
+import type { Finished, Unfinished } from "./upload.ts";
+
+const VERSION_HEADER = "upload-draft-interop-version";
+const BODY_TYPE = "application/partial-upload";
+const PROBLEM_TYPES = "https://iana.org/assignments/http-problem-types#";
+const PROBLEMS: Partial<Record<Fault, string>> = {
+  offset: "mismatching-upload-offset",
+  length: "inconsistent-upload-length",
+  pastLength: "inconsistent-upload-length",
+  completed: "completed-upload",
+};
+/** An item of RFC 9651 that is a flag or a number, with any parameters. */
+const ITEM =
+  /^(\?[01]|\d{1,15})(?:; *[a-z*][a-z\d_.*-]*(?:=(?:"(?:[^"\\]|\\.)*"|[^\s;,"]+))?)*$/;
+
+/** The value of `Upload-Limit`. Up to version 6, the lifetime has another name. */
+export function uploadLimit(
+  { maxBytes, maxAppendBytes }: Offer,
+  lifetime?: [name: string, endsAt: number],
+): string {
+  const members = [`max-size=${maxBytes}`];
+  if (maxAppendBytes <= LARGEST_NUMBER) {
+    members.push(`max-append-size=${maxAppendBytes}`);
+  }
+  if (lifetime) {
+    members.push(
+      `${lifetime[0]}=${
+        Math.max(Math.floor((lifetime[1] - Date.now()) / 1000), 0)
+      }`,
+    );
+  }
+  return members.join(", ");
+}
+
+/** Reads `?0` or `?1`. A field that is malformed counts as absent. */
+export function readFlag(headers: Headers, name: string): boolean | undefined {
+  const item = ITEM.exec(headers.get(name) ?? "")?.[1];
+  return item?.startsWith("?") ? item === "?1" : undefined;
+}
+
+function readNumber(headers: Headers, name: string): number | undefined {
+  const item = ITEM.exec(headers.get(name) ?? "")?.[1];
+  return item && !item.startsWith("?") ? Number(item) : undefined;
+}
+
+/** The dialect of one version. */
+class Draft implements Dialect {
+  readonly name: string;
+  readonly version: number;
+  readonly endsAtLength = false;
+  /** tus-js-client speaks these, and takes an offset that equals the length for success. */
+  #isEarly: boolean;
+
+  constructor(version: number) {
+    this.name = `draft${version}`;
+    this.version = version;
+    this.#isEarly = version <= 6;
+  }
+
+  checkVersion(headers: Headers): void {
+    if (draftOf(headers)) return;
+    const given = show(headers.get(VERSION_HEADER));
+    throw new Refusal(
+      400,
+      `Upload-Draft-Interop-Version must be from 5 to 8: got ${given}`,
+    );
+  }
+
+  readCreation(headers: Headers): Addition {
+    if (readNumber(headers, "upload-offset") !== undefined) {
+      throw new Refusal(
+        400,
+        "This URL names no upload, so Upload-Offset has no meaning here",
+      );
+    }
+    const addition = readAddition(headers);
+    // tus-js-client reports success for an empty file as soon as it is created.
+    if (this.#isEarly && addition.length === 0) addition.completes = true;
+    return addition;
+  }
+
+  readAppend(headers: Headers): Addition & { offset: number } {
+    if (this.version > 5 && mediaType(headers) !== BODY_TYPE) {
+      throw new Refusal(415, `Content-Type must be ${BODY_TYPE}`);
+    }
+    const offset = readNumber(headers, "upload-offset");
+    if (offset === undefined) {
+      throw new Refusal(400, "Upload-Offset must be a whole number from 0");
+    }
+    const addition = readAddition(headers);
+    if (addition.completes === undefined) {
+      throw new Refusal(400, "Upload-Complete must be ?0 or ?1");
+    }
+    return { ...addition, offset };
+  }
+
+  acknowledge(upload: Unfinished, offer: Offer, location?: string): Response {
+    return reply(location || this.#isEarly ? 201 : 204, {
+      ...this.#state(false, upload.offset),
+      location,
+      "upload-limit": this.#limit(offer, upload.expiresAt),
+    });
+  }
+
+  conclude({ answer, length }: Finished, location?: string): Response {
+    return withHeaders(answer, {
+      ...this.#state(true, length),
+      // tus-js-client needs one after a creation, even if that was all.
+      location: this.#isEarly && !answer.headers.has("location")
+        ? location
+        : undefined,
+    });
+  }
+
+  repeat(
+    upload: Finished,
+    offset: number,
+    bodyBytes: number | undefined,
+  ): Response {
+    if (!upload.hasSucceeded) return this.conclude(upload);
+    if (!this.#isEarly && offset !== upload.length) {
+      throw wrongOffset({ offset: upload.length }, offset);
+    }
+    if (!this.#isEarly && !bodyBytes) return this.conclude(upload);
+    throw new Refusal(
+      400,
+      `The upload is complete, with ${upload.length} bytes`,
+      { fault: "completed" },
+    );
+  }
+
+  /** An upload whose handler failed is told as incomplete, so that the next append fetches that answer. */
+  describe(
+    upload: Unfinished | Finished,
+    _method: string,
+    offer: Offer,
+  ): Response {
+    const isDone = upload.isFinished && upload.hasSucceeded;
+    const offset = !upload.isFinished
+      ? upload.offset
+      : this.#isEarly
+      ? lastByteOffset(upload)
+      : upload.length;
+    const wouldMislead = this.#isEarly && !isDone && offset === upload.length;
+    return reply(204, {
+      ...this.#state(isDone, offset),
+      "upload-length": wouldMislead ? undefined : upload.length,
+      "upload-limit": this.#limit(
+        offer,
+        upload.isFinished ? undefined : upload.expiresAt,
+      ),
+      "cache-control": "no-store",
+    });
+  }
+
+  confirmEnd(): Response {
+    return reply(204, { [VERSION_HEADER]: this.version });
+  }
+
+  refuse(error: SplitError, method: string, offer: Offer): Response {
+    const { fault, upload, provided, message } = error as Refusal;
+    const status = fault === "pastLength"
+      ? 400
+      : method === "HEAD" && this.#isEarly
+      ? patientStatus(error)
+      : error.status!;
+    const name = fault && PROBLEMS[fault];
+    const problem = {
+      type: name ? PROBLEM_TYPES + name : "about:blank",
+      title: name?.replaceAll("-", " ") ?? STATUS_TEXT[status],
+      detail: message,
+      ...fault === "offset" &&
+        { "expected-offset": upload?.offset, "provided-offset": provided },
+    };
+    return withHeaders(Response.json(problem, { status }), {
+      ...this.#state(false),
+      ...refusalHeaders(error),
+      "content-type": "application/problem+json",
+      "upload-limit": status === 413 ? this.#limit(offer) : undefined,
+    });
+  }
+
+  #state(
+    isComplete: boolean,
+    offset?: number,
+  ): Record<string, string | number | undefined> {
+    return {
+      [VERSION_HEADER]: this.version,
+      "upload-complete": isComplete ? "?1" : "?0",
+      "upload-offset": offset,
+    };
+  }
+
+  #limit(offer: Offer, expiresAt?: number): string {
+    return uploadLimit(
+      offer,
+      expiresAt
+        ? [this.#isEarly ? "expires" : "max-age", expiresAt]
+        : undefined,
+    );
+  }
+}
+
+/** One dialect for each version, the newest last. */
+export const DRAFTS: (Dialect & { version: number })[] = [5, 6, 7, 8].map((
+  version,
+) => new Draft(version));
+
+/** The dialect that a request asks for, if we speak it. Without a version, that is the newest. */
+export function draftOf(headers: Headers): Dialect | undefined {
+  const asked = readNumber(headers, VERSION_HEADER);
+  return DRAFTS.findLast(({ version }) => version === (asked ?? version));
+}
+
+function readAddition(headers: Headers): Addition {
+  const digests = headers.get("content-digest") ?? "";
+  const [, bits, value] = /(?:^|,)\s*sha-(256|512)=:([^:]*):/.exec(digests) ??
+    [];
+  const expected = bits && readBase64(value);
+  return {
+    hasBody: true,
+    length: readNumber(headers, "upload-length"),
+    completes: readFlag(headers, "upload-complete"),
+    checksum: expected
+      ? new Checksum("Content-Digest", `sha${bits}`, expected)
+      : undefined,
+  };
+}

@@ -1,0 +1,67 @@
+// Tells the requests of the two protocols from all others, and names uploads.
+import type { Dialect } from "./dialect.ts";
+import { draftOf, DRAFTS, readFlag } from "./draft.ts";
+import { TUS } from "./tus.ts";
+
+/** A request of either protocol. */
+export interface UploadCall {
+  dialect: Dialect;
+  /** The upload's id. A request that names none gets a new one. */
+  id: string;
+  /** Whether the request names no upload, and is fit to create one. */
+  creates: boolean;
+  method: string;
+}
+
+const PARAMETER = "resumableUpload";
+const ID_IN_URL = RegExp(`[?&]${PARAMETER}=((\\w+)\\.[\\da-f]{32})(?:&|$)`);
+const DIALECTS = new Map(
+  [TUS, ...DRAFTS].map((dialect) => [dialect.name, dialect]),
+);
+
+/** Gives nothing for a request that belongs to the application. */
+export function recognise(
+  { url, method, headers }: Request,
+): UploadCall | undefined {
+  const [, id, name] = ID_IN_URL.exec(url) ?? [];
+  const named = DIALECTS.get(name);
+  const isTus = named ? named === TUS : headers.has("tus-resumable");
+  if (isTus) {
+    method = headers.get("x-http-method-override")?.toUpperCase() ?? method;
+  }
+  if (named) return { dialect: named, id, creates: false, method };
+
+  // A piece that has lost its upload's URL must not reach the handler as a whole.
+  if (isTus) {
+    const isOurs = ["POST", "PATCH", "HEAD", "DELETE"].includes(method);
+    return isOurs ? unnamed(TUS, method === "POST", method) : undefined;
+  }
+  const completes = readFlag(headers, "upload-complete");
+  if (completes === undefined || method === "GET" || method === "HEAD") {
+    return undefined;
+  }
+  const draft = draftOf(headers);
+  // In a version that we do not speak, a whole request is still an ordinary one.
+  if (!draft && completes && !headers.has("upload-offset")) return undefined;
+  return unnamed(draft ?? DRAFTS.at(-1)!, true, method);
+}
+
+/**
+ * The upload's URL, relative to the one that creates it. So it is right whatever
+ * a proxy makes of the scheme, the host or the start of the path.
+ */
+export function locationOf(url: string, id: string): string {
+  const { pathname, search } = new URL(url);
+  // Java resolves a bare query against the folder, so the last segment is repeated.
+  const segment = pathname.slice(pathname.lastIndexOf("/") + 1);
+  return `./${segment}${search ? `${search}&` : "?"}${PARAMETER}=${id}`;
+}
+
+function unnamed(
+  dialect: Dialect,
+  creates: boolean,
+  method: string,
+): UploadCall {
+  const random = crypto.randomUUID().replaceAll("-", "");
+  return { dialect, id: `${dialect.name}.${random}`, creates, method };
+}

@@ -1,0 +1,235 @@
+// The headers and statuses of tus 1.0.
+import { show } from "../internal/check_option.ts";
+import { codingOf } from "../internal/http.ts";
+import { reply, withHeaders } from "./answer.ts";
+import { algorithms, Checksum } from "./checksum.ts";
+import {
+  declaredBytes,
+  type Dialect,
+  LARGEST_NUMBER,
+  mediaType,
+  type Offer,
+} from "./dialect.ts";
+import { readBase64 } from "./head.ts";
+import {
+  lastByteOffset,
+  patientStatus,
+  Refusal,
+  refusalHeaders,
+  wrongOffset,
+} from "./refusal.ts";
+import type { Finished } from "./upload.ts";
+
+const VERSION = "1.0.0";
+const OURS = { "tus-resumable": VERSION };
+const BODY_TYPE = "application/offset+octet-stream";
+const EXTENSIONS =
+  "creation,creation-with-upload,creation-defer-length,expiration,checksum,termination";
+/** An HTTP date has four digits for its year. */
+const LATEST_DATE = Date.UTC(9999, 0);
+
+/** The headers that OPTIONS gets. */
+export function tusOffer({ maxBytes }: Offer): Record<string, string> {
+  return {
+    ...OURS,
+    "tus-version": VERSION,
+    "tus-extension": EXTENSIONS,
+    "tus-max-size": String(maxBytes),
+    "tus-checksum-algorithm": algorithms().join(","),
+  };
+}
+
+/** tus 1.0. */
+export const TUS: Dialect = {
+  name: "tus",
+  endsAtLength: true,
+
+  checkVersion(headers, method) {
+    const version = headers.get("tus-resumable");
+    // A GET is no part of tus, so any client may fetch the answer.
+    if (version === VERSION || (version === null && method === "GET")) return;
+    throw new Refusal(
+      412,
+      `Tus-Resumable must be ${VERSION}: got ${show(version ?? "")}`,
+      { fault: "version" },
+    );
+  },
+
+  readCreation(headers) {
+    if (headers.has("upload-concat")) {
+      throw new Refusal(
+        400,
+        "Upload-Concat is not offered: send the file as one upload",
+      );
+    }
+    const length = readNumber(headers, "Upload-Length");
+    const deferral = headers.get("upload-defer-length");
+    if (deferral !== null && deferral !== "1") {
+      throw new Refusal(
+        400,
+        `Upload-Defer-Length must be 1: got ${show(deferral)}`,
+      );
+    }
+    if ((length === undefined) === (deferral === null)) {
+      throw new Refusal(
+        400,
+        "Give either Upload-Length or Upload-Defer-Length",
+      );
+    }
+    const hasBody = mediaType(headers) === BODY_TYPE ||
+      Boolean(declaredBytes(headers));
+    return {
+      length,
+      hasBody,
+      checksum: hasBody ? readBodyHeaders(headers) : undefined,
+    };
+  },
+
+  readAppend(headers) {
+    const checksum = readBodyHeaders(headers);
+    const offset = readNumber(headers, "Upload-Offset");
+    if (offset === undefined) {
+      throw new Refusal(400, "Upload-Offset is missing");
+    }
+    return {
+      offset,
+      hasBody: true,
+      length: readNumber(headers, "Upload-Length"),
+      checksum,
+    };
+  },
+
+  acknowledge: ({ offset, expiresAt }, _, location) =>
+    reply(location ? 201 : 204, {
+      ...OURS,
+      location,
+      "upload-offset": offset,
+      "upload-expires": dateOf(expiresAt),
+    }),
+
+  conclude,
+
+  repeat(upload, offset, bodyBytes) {
+    if (!upload.hasSucceeded) return conclude(upload);
+    if (offset !== upload.length) {
+      throw wrongOffset({ offset: upload.length }, offset);
+    }
+    if (bodyBytes) {
+      throw new Refusal(
+        413,
+        `The upload already has all its ${upload.length} bytes`,
+      );
+    }
+    return conclude(upload);
+  },
+
+  describe(upload, method) {
+    if (method === "GET") {
+      if (upload.isFinished) return withHeaders(upload.answer, OURS);
+      throw new Refusal(
+        409,
+        "The upload is not whole yet, so it has no answer",
+        { upload },
+      );
+    }
+    const offset = upload.isFinished ? lastByteOffset(upload) : upload.offset;
+    // An empty upload that failed has no last byte to hold back.
+    const length = upload.isFinished && !upload.hasSucceeded
+      ? upload.length || undefined
+      : upload.length;
+    return reply(200, {
+      ...OURS,
+      "cache-control": "no-store",
+      "upload-offset": offset,
+      "upload-length": length,
+      "upload-defer-length": length === undefined ? 1 : undefined,
+      "upload-metadata": upload.metadata,
+      "upload-expires": upload.isFinished
+        ? undefined
+        : dateOf(upload.expiresAt),
+    });
+  },
+
+  confirmEnd: () => reply(204, OURS),
+
+  refuse(error, method) {
+    const { fault, upload } = error as Refusal;
+    const status = fault === "checksum"
+      ? 460
+      : method === "HEAD"
+      ? patientStatus(error)
+      : error.status;
+    return withHeaders(new Response(`${error.message}\n`, { status }), {
+      ...OURS,
+      ...refusalHeaders(error),
+      "tus-version": fault === "version" ? VERSION : undefined,
+      "upload-expires": upload?.expiresAt && dateOf(upload.expiresAt),
+    });
+  },
+};
+
+/** A success keeps the handler's headers, but for those that describe its body. */
+function conclude(
+  { answer, hasSucceeded, length }: Finished,
+  location?: string,
+): Response {
+  if (!hasSucceeded) return withHeaders(answer, OURS);
+  const headers = [...answer.headers].filter(([name]) =>
+    !/^(content-(type|length|encoding|range|digest)|transfer-encoding)$/.test(
+      name,
+    )
+  );
+  const response = new Response(null, {
+    status: location ? 201 : 204,
+    headers,
+  });
+  return withHeaders(response, { ...OURS, location, "upload-offset": length });
+}
+
+function readNumber(headers: Headers, name: string): number | undefined {
+  const text = headers.get(name);
+  if (text === null) return undefined;
+  // One that is too large to be exact is over every limit.
+  if (/^\d+$/.test(text)) return Math.min(Number(text), LARGEST_NUMBER + 1);
+  throw new Refusal(
+    400,
+    `${name} must be a whole number from 0: got ${show(text)}`,
+  );
+}
+
+/** Checks what a request says of its body, and gives its checksum if it has one. */
+function readBodyHeaders(headers: Headers): Checksum | undefined {
+  if (mediaType(headers) !== BODY_TYPE) {
+    throw new Refusal(415, `Content-Type must be ${BODY_TYPE}`);
+  }
+  if (codingOf(headers)) {
+    throw new Refusal(
+      415,
+      "A piece of an upload cannot have a Content-Encoding",
+    );
+  }
+  const header = headers.get("upload-checksum");
+  if (header === null) return undefined;
+  const [, name, value] = /^(\S+) +(\S+)$/.exec(header) ?? [];
+  const expected = name && readBase64(value);
+  if (!expected) {
+    throw new Refusal(
+      400,
+      "Upload-Checksum must be an algorithm, a space and base64",
+    );
+  }
+  const algorithm = name.toLowerCase().replace("-", "");
+  if (algorithms().includes(algorithm)) {
+    return new Checksum("Upload-Checksum", algorithm, expected);
+  }
+  throw new Refusal(
+    400,
+    `Upload-Checksum must use one of ${algorithms().join(", ")}: got ${
+      show(name)
+    }`,
+  );
+}
+
+function dateOf(time: number): string {
+  return new Date(Math.min(time, LATEST_DATE)).toUTCString();
+}

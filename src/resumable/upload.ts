@@ -1,0 +1,191 @@
+// An upload is a transfer with an open count, whose packets are only ever appended.
+// docs/resumable.md describes what is stored.
+import { delay } from "../internal/std.ts";
+import { Intake } from "../split/server/intake.ts";
+import type { Context } from "../split/server/options.ts";
+import type { Head } from "../split/server/rebuild_request.ts";
+import { seal } from "../split/server/receive.ts";
+import { refuse } from "../split/server/refusals.ts";
+import { runHandler } from "../split/server/run_handler.ts";
+import type { SplitHolding, SplitRefusal } from "../split/store/contract.ts";
+import { readAnswer } from "./answer.ts";
+import type { Dialect, Offer } from "./dialect.ts";
+import { Refusal, unknownUpload } from "./refusal.ts";
+import type { Turns } from "./turns.ts";
+
+/** All that is known while one request of either protocol is answered. */
+export interface UploadContext extends Context {
+  dialect: Dialect;
+  offer: Offer;
+  turns: Turns;
+}
+
+/** What HEAD must tell, from the first request to the last. */
+export interface Facts {
+  length?: number;
+  /** `Upload-Metadata`, as it came. */
+  metadata?: string;
+}
+
+/** An upload that takes bytes, from the request that has looked at it last. */
+export interface Unfinished extends Facts {
+  isFinished: false;
+  requestId: number;
+  /** How many packets it has. */
+  count: number;
+  offset: number;
+  /** Whether a request has said that its last packet is the last. */
+  isMarkedComplete: boolean;
+  expiresAt: number;
+}
+
+/** An upload that the handler has had. */
+export interface Finished extends Facts {
+  isFinished: true;
+  length: number;
+  /** Whether the handler answered with 2xx. */
+  hasSucceeded: boolean;
+  /** The handler's answer, whose body is read only on demand. */
+  answer: Response;
+}
+
+const FORMAT_VERSION = 1;
+const LONGEST_POLL_MS = 200;
+
+/** Stores a new upload, with an empty first packet. */
+export async function create(
+  head: Head,
+  facts: Facts,
+  context: Context,
+): Promise<Unfinished> {
+  const intake = new Intake(context);
+  const text = JSON.stringify({
+    ...head,
+    upload: { version: FORMAT_VERSION, ...facts },
+  });
+  try {
+    const admission = await intake.admit({
+      index: 0,
+      count: Infinity,
+      head: text,
+    });
+    const requestId = admission === "admitted"
+      ? await intake.commit()
+      : admission;
+    if (typeof requestId !== "number") {
+      throw refuse(requestId as SplitRefusal, context.limits);
+    }
+    const { idleTimeoutMs, maxLifetimeMs } = context.limits;
+    const expiresAt = Date.now() + Math.min(idleTimeoutMs, maxLifetimeMs);
+    return {
+      isFinished: false,
+      requestId,
+      count: 1,
+      offset: 0,
+      isMarkedComplete: false,
+      expiresAt,
+      ...facts,
+    };
+  } catch (error) {
+    await intake.abandon(error);
+    throw error;
+  }
+}
+
+/** The tag of a packet: what the upload knew of its end when it came. */
+export function tagOf(
+  length: number | undefined,
+  isMarkedComplete: boolean,
+): string {
+  return `${length ?? ""}${isMarkedComplete ? "." : ""}`;
+}
+
+/** Shuts out any earlier request. Gives nothing if the upload no longer takes bytes. */
+export async function takeOver(
+  context: Context,
+): Promise<Unfinished | undefined> {
+  const { store, caller } = context;
+  const held = receiving(
+    await store.takeOver!(caller, { trim: true }),
+    context,
+  );
+  if (!held) return undefined;
+  const { requestId, count, bytes: offset, expiresAt } = held;
+  const { length, metadata }: Facts = JSON.parse(held.head).upload;
+  const range = { start: Math.max(count - 1, 0), end: count };
+  const last = receiving(await store.inspect!(caller, range), context)
+    ?.packets[0];
+  const [, said, mark] = /^(\d*)(\.?)$/.exec(last?.[2] ?? "") ?? [];
+  return {
+    isFinished: false,
+    requestId,
+    count,
+    offset,
+    length: said ? Number(said) : length,
+    metadata,
+    isMarkedComplete: mark === ".",
+    expiresAt,
+  };
+}
+
+/** Gives what is held if the upload takes bytes. Throws if it is gone. */
+export function receiving(
+  held: SplitHolding | SplitRefusal,
+  context: Context,
+): Extract<SplitHolding, { state: "receiving" }> | undefined {
+  if (typeof held === "string") throw gone(held, context);
+  return held.state === "receiving" ? held : undefined;
+}
+
+/** Whether only the handler's run is missing. */
+export function isWhole(
+  upload: Unfinished,
+  { endsAtLength }: Dialect,
+): boolean {
+  return endsAtLength
+    ? upload.offset === upload.length
+    : upload.isMarkedComplete;
+}
+
+/**
+ * Runs the handler if the upload is whole, or waits for a run that has begun.
+ * So a server that died just before the run leaves it to the next request.
+ */
+export async function settle(
+  upload: Unfinished | undefined,
+  context: UploadContext,
+  deadline = Infinity,
+): Promise<Unfinished | Finished> {
+  const { store, caller, request, dialect } = context;
+  for (let wait = 2;; wait *= 2) {
+    if (upload && !isWhole(upload, dialect)) return upload;
+    const whole = upload && await seal(upload, context);
+    if (typeof whole === "object") {
+      const facts: Facts = { length: whole.bytes, metadata: upload!.metadata };
+      await runHandler(whole, context, facts);
+    }
+    const held = await store.inspect!(caller);
+    if (typeof held === "string") throw gone(held, context);
+    if (held.state === "answered") {
+      const first = await store.read(caller, 0);
+      if (typeof first === "string") throw gone(first, context);
+      return readAnswer(first, context);
+    }
+    if (Date.now() >= deadline || request.signal.aborted) throw stillRunning();
+    await delay(Math.min(wait, LONGEST_POLL_MS));
+    // Another request may have taken over between our last packet and the seal.
+    upload = held.state === "receiving" ? await takeOver(context) : undefined;
+  }
+}
+
+/** For a request that cannot wait for the handler any longer. */
+export function stillRunning(): Refusal {
+  return new Refusal(
+    503,
+    "The upload has arrived, and its handler is still at work",
+  );
+}
+
+function gone(refusal: SplitRefusal | "running", { limits }: Context): Error {
+  return refusal === "interrupted" ? refuse(refusal, limits) : unknownUpload();
+}

@@ -1,0 +1,106 @@
+import { checkLimit } from "../internal/check_option.ts";
+import { Engine, outliveClient } from "../split/server/engine.ts";
+import type { SplitRequestsOptions } from "../split/server/options.ts";
+import { canResume } from "../split/store/rules.ts";
+import { answerCall } from "./calls.ts";
+import { type Offer, offerOf } from "./dialect.ts";
+import { discover } from "./discover.ts";
+import { recognise, type UploadCall } from "./recognise.ts";
+import { Turns } from "./turns.ts";
+
+/** Options for {@linkcode withResumableUploads}: those of `withSplitRequests` that apply, and one more. */
+export interface ResumableUploadsOptions<Rest extends unknown[] = unknown[]>
+  extends Omit<SplitRequestsOptions<Rest>, "responsePacketSize" | "ids"> {
+  /**
+   * The body limit of a proxy in front. Clients of the draft are told of it, and
+   * a request that declares more is refused.
+   * @default {Infinity}
+   */
+  maxAppendBytes?: number;
+}
+
+/**
+ * Lets clients of tus 1.0, or of the IETF's resumable uploads, send requests to
+ * `handler`. The handler sees one ordinary request, once, when all of it has
+ * arrived. Other requests pass through untouched.
+ *
+ * @example
+ * ```ts
+ * import { assertEquals } from "@std/assert";
+ * import { withResumableUploads } from "@piecewise/http";
+ *
+ * let received = "";
+ * await using server = Deno.serve(
+ *   { hostname: "127.0.0.1", port: 0 },
+ *   withResumableUploads(async (request) => {
+ *     received = await request.text();
+ *     return new Response("Thank you");
+ *   }),
+ * );
+ *
+ * const created = await fetch(`http://127.0.0.1:${server.addr.port}/files`, {
+ *   method: "POST",
+ *   headers: { "tus-resumable": "1.0.0", "upload-length": "5" },
+ * });
+ * await fetch(new URL(created.headers.get("location")!, created.url), {
+ *   method: "PATCH",
+ *   headers: {
+ *     "tus-resumable": "1.0.0",
+ *     "upload-offset": "0",
+ *     "content-type": "application/offset+octet-stream",
+ *   },
+ *   body: "Hello",
+ * });
+ * assertEquals(received, "Hello");
+ * ```
+ *
+ * @param handler Any `Deno.serve` handler. Extra arguments are passed on to it.
+ * @param options Limits and storage.
+ * @returns A handler with the same arguments.
+ */
+export function withResumableUploads<Rest extends unknown[]>(
+  handler: (request: Request, ...rest: Rest) => Response | Promise<Response>,
+  options: ResumableUploadsOptions<Rest> = {},
+): (request: Request, ...rest: Rest) => Response | Promise<Response> {
+  const engine = new Engine(handler, options);
+  if (!canResume(engine.settings.store)) {
+    throw new TypeError(
+      "Option store must have the steps inspect, takeOver and seal",
+    );
+  }
+  const offer: Offer = offerOf(engine.settings.limits, {
+    hasOwners: options.owner !== undefined,
+    maxAppendBytes: checkLimit(
+      "maxAppendBytes",
+      options.maxAppendBytes ?? Infinity,
+    ),
+  });
+  const turns = new Turns();
+
+  async function serveCall(
+    call: UploadCall,
+    request: Request,
+    rest: Rest,
+  ): Promise<Response> {
+    const { dialect, id, method } = call;
+    try {
+      dialect.checkVersion(request.headers, method);
+      // No `splitKey` has a colon, so a shared store keeps the dialects apart.
+      const secret = { key: `upload:${id}`, keepsAnswer: true };
+      const context = await engine.contextOf(request, rest, secret);
+      return await answerCall(call, { ...context, dialect, offer, turns });
+    } catch (error) {
+      return dialect.refuse(engine.explain(error), method, offer);
+    }
+  }
+
+  return (request, ...rest) => {
+    if (request.method === "OPTIONS") {
+      return discover(request, () => handler(request, ...rest), offer);
+    }
+    const call = recognise(request);
+    return call
+      ? outliveClient(serveCall(call, request, rest), rest)
+      : handler(request, ...rest);
+  };
+}

@@ -1,0 +1,100 @@
+// What every dialect's wrapper starts from: the settings, and who makes a call.
+import { SplitError } from "../error.ts";
+import type { SplitCaller } from "../store/contract.ts";
+import { NoRoom } from "../store/rules.ts";
+import {
+  type Context,
+  resolveSettings,
+  type Settings,
+  type SplitRequestsOptions,
+} from "./options.ts";
+
+type Handler<Rest extends unknown[]> = (
+  request: Request,
+  ...rest: Rest
+) => Response | Promise<Response>;
+
+/** A handler with its options. */
+export class Engine<Rest extends unknown[]> {
+  readonly settings: Settings;
+  #handler: Handler<Rest>;
+  #owner: SplitRequestsOptions<Rest>["owner"];
+
+  /** Throws an error that names a bad argument. */
+  constructor(handler: Handler<Rest>, options: SplitRequestsOptions<Rest>) {
+    if (typeof handler !== "function") {
+      throw new TypeError("The handler must be a function");
+    }
+    this.settings = resolveSettings(options);
+    this.#handler = handler;
+    this.#owner = options.owner;
+  }
+
+  /** All that is needed to answer one call. */
+  async contextOf(
+    request: Request,
+    rest: Rest,
+    secret: Pick<SplitCaller, "key" | "keepsAnswer">,
+  ): Promise<Context> {
+    const [settings, handler, owner] = [
+      this.settings,
+      this.#handler,
+      this.#owner,
+    ];
+    const caller = {
+      owner: owner && await identify(() => owner(request, ...rest), settings),
+      path: pathOf(request),
+      limits: settings.limits,
+      ...secret,
+    };
+    return {
+      ...settings,
+      caller,
+      request,
+      handle: (whole) => handler(whole, ...rest),
+    };
+  }
+
+  /** Words an error for the client. Whatever was not foreseen comes from the store. */
+  explain(error: unknown): SplitError {
+    if (error instanceof SplitError) return error;
+    this.settings.report(error);
+    const problem = error instanceof NoRoom ? "has no room" : "is unavailable";
+    return new SplitError(`The server's store ${problem}`, { status: 503 });
+  }
+}
+
+/** On Workers, a call dies when its client hangs up, unless the host is asked. */
+export function outliveClient<T>(
+  work: Promise<T>,
+  rest: unknown[],
+): Promise<T> {
+  for (const argument of rest as { waitUntil?(work: Promise<T>): void }[]) {
+    if (typeof argument?.waitUntil === "function") argument.waitUntil(work);
+  }
+  return work;
+}
+
+/** A server builds the URL from the Host header, which may be anything. */
+function pathOf({ url }: Request): string {
+  try {
+    return new URL(url).pathname;
+  } catch {
+    throw new SplitError("The request's Host is invalid", { status: 400 });
+  }
+}
+
+async function identify(
+  owner: () => string | Promise<string>,
+  { report }: Settings,
+): Promise<string> {
+  try {
+    // A missing header must share a quota, not escape it.
+    return String(await owner());
+  } catch (error) {
+    report(error);
+    throw new SplitError("The server could not identify the caller", {
+      status: 500,
+    });
+  }
+}
