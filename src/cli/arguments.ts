@@ -29,7 +29,10 @@ export const CLIENT_FLAGS: Command["flags"] = {
 const FLAG_FORM = /^(?:-(\w), )?--([\w-]+)( .+)?$/;
 /** Stands for "", which `parseArgs` takes for no value. No argument can hold it. */
 const EMPTY = "\0";
-const TIME_UNITS = new Map([["ms", 1], ["s", 1e3], ["m", 6e4], ["h", 36e5]]);
+const TIME_UNITS = new Map([["ms", 1], ["s", 1e3], ["m", 6e4], ["h", 36e5], [
+  "d",
+  864e5,
+]]);
 
 const flagsOf = ({ flags }: Command): [string, string][] =>
   Object.entries({ ...flags, "-h, --help": "Show this text" });

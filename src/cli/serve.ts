@@ -1,6 +1,7 @@
 // `piecewise serve`
 import { show } from "../internal/check_option.ts";
 import { isHeaderName } from "../multipart/header_block.ts";
+import { withResumableUploads } from "../resumable/mod.ts";
 import {
   MemoryStore,
   type SplitRequestsOptions,
@@ -13,6 +14,7 @@ import {
   UsageError,
 } from "./arguments.ts";
 import { Backend } from "./serve/backend.ts";
+import { corsFor } from "./serve/cors.ts";
 import { folderHandler } from "./serve/folder.ts";
 import { gatewayHandler } from "./serve/gateway.ts";
 import { type Handler, type Info, listen } from "./serve/listen.ts";
@@ -28,6 +30,10 @@ export const serve: Command = {
     "--dir DIR": "Or serve the files in this folder",
     "--host HOST": "Listen here (default 127.0.0.1)",
     "-p, --port PORT": "Listen on this port (default 8080)",
+    "--resumable": "Take uploads by tus and the IETF's draft too",
+    "--max-append-bytes SIZE": "Per request of such an upload (default: any)",
+    "--cors ORIGIN":
+      'Let pages of this origin call, or of "*". May be repeated',
     "--store-dir DIR": "Keep transfers on disk, across restarts",
     "--redis URL": "Or share them with other servers",
     "--s3 URL": "With --redis: keep bytes in this bucket, by the AWS_* keys",
@@ -49,7 +55,7 @@ export const serve: Command = {
     "--max-owner-bytes SIZE": "Per owner (default: half the total)",
     "--idle-timeout TIME":
       "Drop an idle transfer (default 5m; 24h on disk or S3)",
-    "--max-lifetime TIME": "Drop any transfer (default 1h; 168h on disk or S3)",
+    "--max-lifetime TIME": "Drop any transfer (default 1h; 7d on disk or S3)",
     "--drain-timeout TIME": "Most time to drain on SIGTERM (default 30s)",
   },
   example: "piecewise serve --upstream http://127.0.0.1:3000 --port 8080",
@@ -74,18 +80,31 @@ async function run(args: Arguments): Promise<void> {
   if (!options.owner && (options.maxOwnerBytes ?? options.maxOwnerTransfers)) {
     throw new UsageError("A limit per owner needs --owner");
   }
+  const takesUploads = args.has("resumable");
+  const maxAppendBytes = args.size("max-append-bytes");
+  if (maxAppendBytes && !takesUploads) {
+    throw new UsageError("--max-append-bytes needs --resumable");
+  }
   const listening = {
+    takesUploads,
+    wrap: corsFor(args.all("cors")),
     hostname: args.text("host") ?? "127.0.0.1",
     port: args.count("port", 0, 65_535) ?? 8080,
     drainTimeoutMs: args.time("drain-timeout") ?? 30_000,
   };
   const backend = backendFor(args);
+  if (takesUploads && !backend) {
+    throw new UsageError("--resumable needs --upstream");
+  }
   const whole = backend
     ? gatewayHandler(backend)
     : await folderHandler(args.text("dir")!);
   await using lasting = await openLastingStore(args);
   const store = lasting ?? new MemoryStore();
-  const split = withSplitRequests(whole, { ...options, store });
+  const inner = takesUploads
+    ? withResumableUploads(whole, { ...options, store, maxAppendBytes })
+    : whole;
+  const split = withSplitRequests(inner, { ...options, store });
   const stopping = interruption();
   const handler: Handler = async (request, info) => {
     if (!backend || !asksForWebSocket(request)) return split(request, info);

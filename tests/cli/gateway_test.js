@@ -259,6 +259,9 @@ test("flags that do not go together are named", async () => {
     [s3, "AWS_REGION"],
     [`${s3} --s3-region r`, "AWS_ACCESS_KEY_ID"],
     ["--upstream-timeout 1s", "need --upstream"],
+    ["--resumable", "--resumable needs --upstream"],
+    ["--max-append-bytes 1MB", "needs --resumable"],
+    ["--cors app.example", "--cors must be"],
   ].map(async ([line, words]) =>
     assertFails(
       await piecewise(`serve --dir . ${line}`.split(" "), { env }),

@@ -1,6 +1,7 @@
 // The life of a server: it listens, logs each request, and drains when stopped.
 import { abortable } from "../../internal/time.ts";
 import { describeError } from "../../internal/errors.ts";
+import { recognise } from "../../resumable/recognise.ts";
 import { formatEnvelope } from "../../split/wire/envelope.ts";
 import { isCall, splitQuery } from "../../split/wire/query.ts";
 import { delay } from "../../internal/std.ts";
@@ -19,6 +20,10 @@ export type Handler = (
 interface Listening {
   hostname: string;
   port: number;
+  /** Whether requests of tus and the draft are this server's, and not the backend's. */
+  takesUploads: boolean;
+  /** Goes around every reply, so also around refusals and failures. */
+  wrap(handler: Handler): Handler;
   /** Begins the draining. */
   stopping: AbortSignal;
   drainTimeoutMs: number;
@@ -44,14 +49,14 @@ export async function listen(
   handler: Handler,
   options: Listening,
 ): Promise<void> {
-  const { stopping } = options;
+  const { stopping, takesUploads } = options;
   let [active, lastCallAt] = [0, 0];
 
   async function respond(request: Request, info: Info): Promise<Response> {
     if (!URL.canParse(request.url)) {
       return new Response("The Host or the path is invalid\n", { status: 400 });
     }
-    if (stopping.aborted && !continuesTransfer(request)) {
+    if (stopping.aborted && !continuesTransfer(request, takesUploads)) {
       const message = "The server is shutting down";
       return formatEnvelope({ status: "error", message }, 503);
     }
@@ -66,10 +71,12 @@ export async function listen(
     }
   }
 
+  const answer = options.wrap(respond);
   const server = bind(options, async (request, info) => {
     const start = Date.now();
-    const subject = `${info.remoteAddr.hostname} ${describeRequest(request)}`;
-    const response = await respond(request, info);
+    const what = describeRequest(request, takesUploads);
+    const subject = `${info.remoteAddr.hostname} ${what}`;
+    const response = await answer(request, info);
     const outcome = `${response.status} ${Date.now() - start}ms`;
     console.log("%s", `${new Date().toISOString()} ${subject} ${outcome}`);
     return response;
@@ -109,8 +116,11 @@ function bind(
   }
 }
 
-function continuesTransfer({ url }: Request): boolean {
-  const query = splitQuery(url);
-  return isCall(query) &&
-    (query.parameters.has("requestid") || !query.parameters.has("maxpackets"));
+function continuesTransfer(request: Request, takesUploads: boolean): boolean {
+  const query = splitQuery(request.url);
+  if (!isCall(query)) {
+    return takesUploads && recognise(request)?.creates === false;
+  }
+  return query.parameters.has("requestid") ||
+    !query.parameters.has("maxpackets");
 }
