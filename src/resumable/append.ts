@@ -14,6 +14,9 @@ import { tagOf, type Unfinished, type UploadContext } from "./upload.ts";
 const PACKET_BYTES = 8 * 1024 * 1024;
 const PACKET_MS = 2000;
 
+/** The message for a body that did not reach its end. */
+export const BROKE_OFF = "The request's body broke off";
+
 /** Gives the upload's length, if known. Throws if the headers alone show that the request cannot be taken. */
 export function checkAddition(
   { offset, length: known }: Pick<Unfinished, "offset" | "length">,
@@ -79,7 +82,7 @@ export class Appender {
       await readBody(
         body,
         limits,
-        "The request's body broke off",
+        BROKE_OFF,
         (chunk) => this.#add(chunk),
         cut,
       );
@@ -94,7 +97,9 @@ export class Appender {
       const isSound = error instanceof CutOff
         ? error.keepsBytes
         : error instanceof SplitError && !(error instanceof Refusal);
-      if (isSound && !checksum && this.#packet?.length) {
+      const hasNews = this.#packet?.length ||
+        this.#length !== this.#upload.length;
+      if (isSound && !checksum && hasNews) {
         await this.#commit(false).catch(ignore);
       }
       await this.#packet?.abandon(error);

@@ -2,8 +2,9 @@
 import { ignore } from "../internal/errors.ts";
 import { within } from "../internal/time.ts";
 import { SplitError } from "../split/error.ts";
+import { readBody } from "../split/server/read_body.ts";
 import { UNKNOWN_REQUEST } from "../split/server/refusals.ts";
-import { Appender, checkAddition } from "./append.ts";
+import { Appender, BROKE_OFF, checkAddition } from "./append.ts";
 import { declaredBytes } from "./dialect.ts";
 import { headOf } from "./head.ts";
 import { locationOf, type UploadCall } from "./recognise.ts";
@@ -29,7 +30,9 @@ export async function answerCall(
   context: UploadContext,
 ): Promise<Response> {
   if (creates) return await start(id, method, context);
-  if (method === "PATCH") return await append(context);
+  if (method === "PATCH") {
+    return await append(context).catch((error) => addExpiry(error, context));
+  }
   if (method === "HEAD" || method === "GET") return await ask(method, context);
   if (method === "DELETE") return await cancel(context);
   throw new Refusal(
@@ -105,7 +108,38 @@ async function append(context: UploadContext): Promise<Response> {
   }
   return hasAppended
     ? dialect.conclude(settled)
-    : dialect.repeat(settled, addition.offset, declaredBytes(request.headers));
+    : dialect.repeat(settled, addition.offset, await bringsBytes(context));
+}
+
+/** A body of undeclared length has to be read to tell. */
+async function bringsBytes(
+  { request, limits }: UploadContext,
+): Promise<boolean> {
+  const declared = declaredBytes(request.headers);
+  if (declared !== undefined) return declared > 0;
+  const found = new Error("The body has bytes");
+  try {
+    await readBody(request.body, limits, BROKE_OFF, (chunk) => {
+      if (chunk.length > 0) throw found;
+    });
+    return false;
+  } catch (error) {
+    if (error === found) return true;
+    throw error;
+  }
+}
+
+/** tus tells the expiry in every reply to a PATCH, a refusal too. */
+async function addExpiry(
+  error: unknown,
+  { store, caller }: UploadContext,
+): Promise<never> {
+  if (!(error instanceof SplitError)) throw error;
+  const held = await store.inspect!(caller).catch(ignore);
+  if (typeof held === "object" && held.state === "receiving") {
+    (error as Refusal).expiresAt = held.expiresAt;
+  }
+  throw error;
 }
 
 async function ask(method: string, context: UploadContext): Promise<Response> {

@@ -40,7 +40,7 @@ export interface Dialect {
   repeat(
     upload: Finished,
     offset: number,
-    bodyBytes: number | undefined,
+    bringsBytes: boolean,
   ): Response;
   /** For HEAD and GET. */
   describe(

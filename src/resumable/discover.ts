@@ -1,7 +1,7 @@
 // OPTIONS serves two ends: the application's CORS preflight, and asking what is offered.
 import { ignore } from "../internal/errors.ts";
 import type { Offer } from "./dialect.ts";
-import { uploadLimit } from "./draft.ts";
+import { BODY_TYPE, uploadLimit } from "./draft.ts";
 import { tusOffer } from "./tus.ts";
 
 /** What an application says that has no use for OPTIONS. */
@@ -24,5 +24,7 @@ export async function discover(
   for (const [name, value] of Object.entries(added)) {
     response.headers.set(name, value);
   }
+  // Interop version 8 asks for this. The application may have types of its own.
+  response.headers.append("accept-patch", BODY_TYPE);
   return response;
 }

@@ -23,7 +23,8 @@ import {
 import type { Finished, Unfinished } from "./upload.ts";
 
 const VERSION_HEADER = "upload-draft-interop-version";
-const BODY_TYPE = "application/partial-upload";
+/** The media type of an append. */
+export const BODY_TYPE = "application/partial-upload";
 const PROBLEM_TYPES = "https://iana.org/assignments/http-problem-types#";
 const PROBLEMS: Partial<Record<Fault, string>> = {
   offset: "mismatching-upload-offset",
@@ -33,7 +34,7 @@ const PROBLEMS: Partial<Record<Fault, string>> = {
 };
 /** An item of RFC 9651 that is a flag or a number, with any parameters. */
 const ITEM =
-  /^(\?[01]|\d{1,15})(?:; *[a-z*][a-z\d_.*-]*(?:=(?:"(?:[^"\\]|\\.)*"|[^\s;,"]+))?)*$/;
+  /^(\?[01]|\d{1,15})(?:; *[a-z*][a-z\d_.*-]*(?:=(?:%?"(?:[^"\\]|\\.)*"|[^\s;,"]+))?)*$/;
 
 /** The value of `Upload-Limit`. Up to version 6, the lifetime has another name. */
 export function uploadLimit(
@@ -137,13 +138,13 @@ class Draft implements Dialect {
   repeat(
     upload: Finished,
     offset: number,
-    bodyBytes: number | undefined,
+    bringsBytes: boolean,
   ): Response {
     if (!upload.hasSucceeded) return this.conclude(upload);
     if (!this.#isEarly && offset !== upload.length) {
       throw wrongOffset({ offset: upload.length }, offset);
     }
-    if (!this.#isEarly && !bodyBytes) return this.conclude(upload);
+    if (!this.#isEarly && !bringsBytes) return this.conclude(upload);
     throw new Refusal(
       400,
       `The upload is complete, with ${upload.length} bytes`,

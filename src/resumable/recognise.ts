@@ -20,20 +20,21 @@ const DIALECTS = new Map(
 );
 
 /** Gives nothing for a request that belongs to the application. */
-export function recognise(
-  { url, method, headers }: Request,
-): UploadCall | undefined {
+export function recognise(request: Request): UploadCall | undefined {
+  const { url, headers } = request;
+  let { method } = request;
   const [, id, name] = ID_IN_URL.exec(url) ?? [];
   const named = DIALECTS.get(name);
   const isTus = named ? named === TUS : headers.has("tus-resumable");
   if (isTus) {
-    method = headers.get("x-http-method-override")?.toUpperCase() ?? method;
+    method = headers.get("x-http-method-override")?.toUpperCase() || method;
   }
   if (named) return { dialect: named, id, creates: false, method };
 
   // A piece that has lost its upload's URL must not reach the handler as a whole.
   if (isTus) {
-    const isOurs = ["POST", "PATCH", "HEAD", "DELETE"].includes(method);
+    const isOurs = method !== request.method ||
+      ["POST", "PATCH", "HEAD", "DELETE"].includes(method);
     return isOurs ? unnamed(TUS, method === "POST", method) : undefined;
   }
   const completes = readFlag(headers, "upload-complete");

@@ -15,7 +15,9 @@ export type Fault =
 export class Refusal extends SplitError {
   fault?: Fault;
   /** Where the upload stands. */
-  upload?: Pick<Unfinished, "offset"> & Partial<Pick<Unfinished, "expiresAt">>;
+  upload?: Pick<Unfinished, "offset">;
+  /** When the upload expires, if it still takes bytes. */
+  expiresAt?: number;
   /** The offset that the request gave. */
   provided?: number;
 

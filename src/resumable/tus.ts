@@ -109,12 +109,12 @@ export const TUS: Dialect = {
 
   conclude,
 
-  repeat(upload, offset, bodyBytes) {
+  repeat(upload, offset, bringsBytes) {
     if (!upload.hasSucceeded) return conclude(upload);
     if (offset !== upload.length) {
       throw wrongOffset({ offset: upload.length }, offset);
     }
-    if (bodyBytes) {
+    if (bringsBytes) {
       throw new Refusal(
         413,
         `The upload already has all its ${upload.length} bytes`,
@@ -153,7 +153,7 @@ export const TUS: Dialect = {
   confirmEnd: () => reply(204, OURS),
 
   refuse(error, method) {
-    const { fault, upload } = error as Refusal;
+    const { fault, expiresAt } = error as Refusal;
     const status = fault === "checksum"
       ? 460
       : method === "HEAD"
@@ -163,7 +163,7 @@ export const TUS: Dialect = {
       ...OURS,
       ...refusalHeaders(error),
       "tus-version": fault === "version" ? VERSION : undefined,
-      "upload-expires": upload?.expiresAt && dateOf(upload.expiresAt),
+      "upload-expires": expiresAt && dateOf(expiresAt),
     });
   },
 };

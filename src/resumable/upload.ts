@@ -111,7 +111,13 @@ export async function takeOver(
   );
   if (!held) return undefined;
   const { requestId, count, bytes: offset, expiresAt } = held;
-  const { length, metadata }: Facts = JSON.parse(held.head).upload;
+  const { version, length, metadata }: Facts & { version: number } =
+    JSON.parse(held.head).upload;
+  if (version !== FORMAT_VERSION) {
+    throw new Error(
+      `An upload is stored in format ${version}, and this release reads ${FORMAT_VERSION}`,
+    );
+  }
   const range = { start: Math.max(count - 1, 0), end: count };
   const last = receiving(await store.inspect!(caller, range), context)
     ?.packets[0];

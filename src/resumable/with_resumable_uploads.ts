@@ -2,6 +2,7 @@ import { checkLimit } from "../internal/check_option.ts";
 import { Engine, outliveClient } from "../split/server/engine.ts";
 import type { SplitRequestsOptions } from "../split/server/options.ts";
 import { canResume } from "../split/store/rules.ts";
+import { reply } from "./answer.ts";
 import { answerCall } from "./calls.ts";
 import { type Offer, offerOf } from "./dialect.ts";
 import { discover } from "./discover.ts";
@@ -83,6 +84,10 @@ export function withResumableUploads<Rest extends unknown[]>(
     rest: Rest,
   ): Promise<Response> {
     const { dialect, id, method } = call;
+    // Only an override gets here, and the handler would take it for a POST.
+    if (method === "OPTIONS") {
+      return discover(request, () => reply(204, {}), offer);
+    }
     try {
       dialect.checkVersion(request.headers, method);
       // No `splitKey` has a colon, so a shared store keeps the dialects apart.
