@@ -26,7 +26,8 @@ export function recognise(request: Request): UploadCall | undefined {
   const [, id, name] = ID_IN_URL.exec(url) ?? [];
   const named = DIALECTS.get(name);
   const isTus = named ? named === TUS : headers.has("tus-resumable");
-  if (isTus) {
+  // The draft has no override, but tus-js-client uses it there too.
+  if (isTus || (named && method === "POST")) {
     method = headers.get("x-http-method-override")?.toUpperCase() || method;
   }
   if (named) return { dialect: named, id, creates: false, method };
