@@ -32,7 +32,10 @@ const PROBLEMS: Partial<Record<Fault, string>> = {
   pastLength: "inconsistent-upload-length",
   completed: "completed-upload",
 };
-/** An item of RFC 9651 that is a flag or a number, with any parameters. */
+/**
+ * An item of RFC 9651 that is a flag or a number, with any parameters. A library
+ * imported from mod.ts would break pages whose import map names only `deno-std/`.
+ */
 const ITEM =
   /^(\?[01]|\d{1,15})(?:; *[a-z*][a-z\d_.*-]*(?:=(?:%?"(?:[^"\\]|\\.)*"|[^\s;,"]+))?)*$/;
 

@@ -119,9 +119,10 @@ export async function takeOver(
     );
   }
   const range = { start: Math.max(count - 1, 0), end: count };
-  const last = receiving(await store.inspect!(caller, range), context)
-    ?.packets[0];
-  const [, said, mark] = /^(\d*)(\.?)$/.exec(last?.[2] ?? "") ?? [];
+  const tail = receiving(await store.inspect!(caller, range), context);
+  // Another server may have completed it since.
+  if (!tail) return undefined;
+  const [, said, mark] = /^(\d*)(\.?)$/.exec(tail.packets[0]?.[2] ?? "") ?? [];
   return {
     isFinished: false,
     requestId,

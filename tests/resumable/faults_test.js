@@ -1,5 +1,6 @@
 // Broken connections, races, lost replies, and handlers and stores that fail.
 import { assert, assertEquals } from "@std/assert";
+import { cut, utf8 } from "../support/bytes.js";
 import { eventually, testWith } from "../support/harness.js";
 import {
   assertReply,
@@ -126,6 +127,35 @@ testEach("a store that is down costs no upload", async (protocol) => {
   delete server.store.takeOver;
   assertThanked(await upload.finish(1, "b"), protocol);
   assertEquals([server.bodies(), server.errors.length], [["ab"], 2]);
+});
+
+testEach("a full store keeps what fitted", async (protocol) => {
+  using server = uploadServer({ maxStoredBytes: 100_000 });
+  const files = server.speak(protocol);
+  const [other, upload] = [await files.start(), await files.start(60_000)];
+  await other.append(0, "a".repeat(60_000));
+  const file = "0123456789".repeat(6000);
+  const body = ReadableStream.from(cut(utf8(file), 1000));
+  const refused = await server.inProcess(upload).finish(0, body);
+  assertReply(refused, 503, { text: /maxStoredBytes/ });
+  await other.call("DELETE");
+  const offset = await upload.offset();
+  assert(offset > 0);
+  assertThanked(await upload.finish(offset, file.slice(offset)), protocol);
+  assertEquals(server.bodies(), [file]);
+});
+
+testEach("HEAD sees an upload completed under it", async (protocol) => {
+  using server = uploadServer();
+  using other = uploadServer({ store: server.store });
+  const upload = await server.speak(protocol).start();
+  await upload.append(0, "a");
+  server.store.inspect = async (...args) => {
+    delete server.store.inspect;
+    await upload.at(other).finish(1, "b", { "upload-length": 2 });
+    return server.store.inspect(...args);
+  };
+  assertEquals(await upload.offset(), 2);
 });
 
 testWith("net")("a long answer comes whole, for tus by GET", async () => {

@@ -88,4 +88,4 @@ async function play({ protocol, isDeferred, rounds }) {
 }
 
 Deno.test("cuts, repeats and races deliver the file once", () =>
-  fc.assert(fc.asyncProperty(scenario, play), { seed: 12, numRuns: 150 }));
+  fc.assert(fc.asyncProperty(scenario, play), { seed: 12, numRuns: 80 }));

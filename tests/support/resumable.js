@@ -126,9 +126,10 @@ export function uploadServer(
     errors,
     bodies: () => seen.map(({ body }) => body),
     speak: (protocol, path = "/files") => client(protocol, server.url + path),
+    inProcess: ({ protocol, url }) => client(protocol, url, direct(wrapped)),
     /** A last PATCH of `length` bytes that fails after `sent`. No socket hides its end. */
-    breakOff: ({ protocol, url }, offset, sent, length) =>
-      client(protocol, url, direct(wrapped))
+    breakOff: (upload, offset, sent, length) =>
+      server.inProcess(upload)
         .finish(offset, breaking([utf8(sent)]), { "content-length": length }),
     /** Stalls a PATCH, and waits until the server has read what was sent. */
     async stall(upload, ...args) {

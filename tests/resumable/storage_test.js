@@ -1,0 +1,103 @@
+// Uploads on FileStore, across restarts and releases.
+import { assertEquals, assertMatch } from "@std/assert";
+import { FileStore } from "../../mod.ts";
+import { testWith } from "../support/harness.js";
+import { inProject, tempDir } from "../support/process.js";
+import {
+  assertReply,
+  assertThanked,
+  client,
+  draft,
+  TUS,
+  uploadServer,
+} from "../support/resumable.js";
+
+const test = testWith("net", "read", "write");
+
+/** Runs `use` against a server on the folder, and then stops it. */
+async function withServer(dir, use) {
+  await using store = new FileStore({ dir: dir.root });
+  using server = uploadServer({ store });
+  return await use(server);
+}
+
+/** Fills the folder with uploads of format 1, and gives a client for each. */
+function unpackFixture(dir, edit = (content) => content) {
+  const { urls, files } = JSON.parse(
+    Deno.readTextFileSync(inProject("tests/resumable/uploads_v1.json")),
+  );
+  for (const [name, content] of Object.entries(files)) {
+    Deno.mkdirSync(dir.path(name.replace(/[^/]*$/, "")), { recursive: true });
+    Deno.writeTextFileSync(dir.path(name), edit(content));
+  }
+  return (name, server, protocol = TUS) =>
+    client(protocol, urls[name]).at(server);
+}
+
+test("a restart between the last byte and the run loses nothing", async () => {
+  for (const protocol of [TUS, draft(6), draft(8)]) {
+    using dir = tempDir();
+    const upload = await withServer(dir, async (server) => {
+      const upload = await server.speak(protocol).start(2);
+      server.store.seal = () => Promise.reject(new Error("Stopped"));
+      assertReply(await upload.finish(0, "ab"), 503);
+      assertEquals(server.seen, []);
+      return upload;
+    });
+    for (const expected of [["ab"], []]) {
+      await withServer(dir, async (server) => {
+        assertEquals(await upload.at(server).offset(), 2);
+        assertEquals(server.bodies(), expected);
+      });
+    }
+  }
+});
+
+test("uploads of format 1 open whole", async () => {
+  using dir = tempDir();
+  const find = unpackFixture(dir);
+  await withServer(dir, async (server) => {
+    const metadata = "filename YS50eHQ=";
+    const states = {
+      begun: [3, 6, metadata],
+      deferred: [1, 2],
+      answered: [2, 2, metadata],
+      failed: [1, 2],
+    };
+    for (const [name, [offset, length, metadata]] of Object.entries(states)) {
+      assertReply(await find(name, server).head(), 200, {
+        "upload-offset": offset,
+        "upload-length": length,
+        "upload-metadata": metadata,
+      });
+    }
+    assertReply(await find("answered", server).call("GET"), 200, {
+      text: "Thanks",
+      "x-id": 7,
+    });
+    assertReply(await find("failed", server).call("GET"), 422, { text: "No" });
+    assertThanked(await find("begun", server).finish(3, "def"), TUS);
+    assertReply(await find("marked", server, draft(8)).head(), 204, {
+      "upload-complete": "?1",
+    });
+    assertEquals(server.bodies(), ["abcdef", "whole"]);
+    const [{ url, headers }] = server.seen;
+    assertEquals([url, headers["content-disposition"]], [
+      "http://127.0.0.1/files?album=1",
+      'attachment; filename="a.txt"',
+    ]);
+  });
+});
+
+test("an upload of a later format is refused, and kept", async () => {
+  using dir = tempDir();
+  const find = unpackFixture(
+    dir,
+    (content) => content.replace('\\"version\\":1', '\\"version\\":2'),
+  );
+  await withServer(dir, async (server) => {
+    assertReply(await find("begun", server).finish(3, "def"), 503);
+    assertMatch(server.errors[0].message, /format 2/);
+    assertEquals((await server.store.usage()).transfers, 5);
+  });
+});
