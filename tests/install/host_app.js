@@ -1,5 +1,10 @@
 // A user's server, for Node, Bun and workerd alike. The path picks the handler.
-import { MemoryStore, splitFetch, withSplitRequests } from "@piecewise/http";
+import {
+  MemoryStore,
+  splitFetch,
+  withResumableUploads,
+  withSplitRequests,
+} from "@piecewise/http";
 import { codedAnswer } from "./codings.js";
 
 const store = new MemoryStore();
@@ -24,6 +29,10 @@ const slow = withSplitRequests(async () => {
 const ROUTES = {
   "/echo": echo,
   "/small": withSplitRequests(() => new Response(), { maxRequestBytes: 1e6 }),
+  "/files": withResumableUploads(
+    (request) => new Response(request.body),
+    options,
+  ),
   "/coded": coded,
   "/slow": slow,
   "/slow-without-context": (request) => slow(request),

@@ -8,6 +8,7 @@ import { eventually, sleep } from "../support/harness.js";
 import { freePort } from "../support/net.js";
 import { pack } from "../support/pack.js";
 import { inProject, start, succeed, tempDir } from "../support/process.js";
+import { assertReply, client, draft, TUS } from "../support/resumable.js";
 import { KEY, splitServer } from "../support/split.js";
 
 // The packages of the binaries themselves, which need no install script.
@@ -153,6 +154,21 @@ const CHECKS = {
         body,
       });
       assertBytes(await response.bytes(), body);
+    }
+    await emptied(host);
+  },
+  async "takes an upload by tus and by the draft"(host) {
+    const [first, rest] = ["a".repeat(300_000), "b".repeat(2_000_000)];
+    for (const protocol of [TUS, draft(8)]) {
+      const upload = await client(protocol, `${host.url}/files`)
+        .start(first.length + rest.length);
+      const wrong = await upload.append(0, "x", protocol.checksum("y"));
+      assertReply(wrong, protocol === TUS ? 460 : 400);
+      await upload.append(0, first, protocol.checksum(first));
+      const last = await upload.finish(await upload.offset(), rest);
+      const { text } = protocol === TUS ? await upload.call("GET") : last;
+      assertBytes(utf8(text), utf8(first + rest));
+      assertReply(await upload.call("DELETE"), 204);
     }
     await emptied(host);
   },
