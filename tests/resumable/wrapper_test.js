@@ -6,7 +6,7 @@ import {
   withResumableUploads,
   withSplitRequests,
 } from "../../mod.ts";
-import { eventually, testWith } from "../support/harness.js";
+import { testWith } from "../support/harness.js";
 import {
   assertReply,
   assertThanked,
@@ -237,10 +237,16 @@ test("tus refuses bytes past the length, and keeps the upload", async () => {
 
 test("an upload expires, and its room is freed", async () => {
   for (const limit of ["idleTimeoutMs", "maxLifetimeMs"]) {
-    using server = uploadServer({ [limit]: 100 });
+    using server = uploadServer({ [limit]: 60_000 });
     const upload = await server.speak(TUS).start(2);
-    await eventually(async () => (await server.store.usage()).bytes === 0);
-    assertReply(await upload.append(0, "ab"), 404, { text: /expired/ });
+    const { now } = Date;
+    Date.now = () => now() + 61_000;
+    try {
+      assertReply(await upload.append(0, "ab"), 404, { text: /expired/ });
+      assertEquals((await server.store.usage()).bytes, 0);
+    } finally {
+      Date.now = now;
+    }
   }
 });
 
