@@ -1,8 +1,8 @@
 // FileStore against tus, and its memory, growth and start-up.
 import { assertEquals } from "@std/assert";
 import { FileStore, withSplitRequests } from "../mod.ts";
-import { randomBytes } from "../tests/support/bytes.js";
-import { startServer, succeed, tempDir } from "../tests/support/process.js";
+import { succeed, tempDir } from "../tests/support/process.js";
+import { runClient, workbench } from "./files_workbench.js";
 import {
   median,
   memoryOf,
@@ -12,36 +12,7 @@ import {
   script,
 } from "./measure.js";
 
-const RAM_DISK = "/dev/shm";
 const ROUNDS = 3;
-
-/** A folder on the RAM disk, with a `source` of `mebibytes` in it. */
-function workbench(mebibytes) {
-  const dir = tempDir(RAM_DISK);
-  const [source, target] = [dir.path("source"), dir.path("target")];
-  const block = randomBytes(16 * MIB);
-  for (let turn = 0; turn < mebibytes / 16; turn++) {
-    // No two mebibytes are alike, so a packet out of place shows.
-    for (let at = 0; at < block.length; at += MIB / 2) {
-      new DataView(block.buffer).setUint32(at, turn);
-    }
-    Deno.writeFileSync(source, block, { append: true });
-  }
-  return Object.assign(dir, {
-    source,
-    target,
-    serve: () =>
-      startServer(script("files_server.js", dir.path("store"), target)),
-    /** Compares a copy with the source, and removes it. */
-    async check(copy = target) {
-      await succeed("cmp", [source, copy]);
-      await Deno.remove(copy);
-    },
-  });
-}
-
-const runClient = async (args) =>
-  JSON.parse((await succeed(Deno.execPath(), args)).stdout);
 
 /** Gives our client's time and peak memory. */
 const ourClient = (options) =>
@@ -51,9 +22,7 @@ async function againstTus() {
   using bench = workbench(1024);
   const { source } = bench;
   await using ours = await bench.serve();
-  await using tus = await startServer(
-    script("files_tus.js", "serve", bench.path("tus")),
-  );
+  await using tus = await bench.serveTus();
   const send = async (options) => {
     const { ms } = await ourClient({ url: ours.url, source, ...options });
     await bench.check();
@@ -66,9 +35,7 @@ async function againstTus() {
       samples.resuming.push(
         await send({ packetSize, resumeKey: crypto.randomUUID() }),
       );
-      const { ms, name } = await runClient(
-        script("files_tus.js", "send", tus.url, source, packetSize),
-      );
+      const { ms, name } = await bench.sendByTus(tus.url, packetSize);
       await bench.check(bench.path(`tus/${name}`));
       samples.tus.push(ms);
     }

@@ -3,6 +3,7 @@ const SUITES = [
   "split",
   "distance",
   "files",
+  "resumable",
   "multipart",
   "ranges",
   "message",
