@@ -14,6 +14,8 @@ type Packet = Uint8Array[] | string;
 const SPARE_RUNS = 4;
 /** An answer of more packets, about 200 MB, gives up some speed to save memory. */
 const MANY_PACKETS = 3000;
+/** Its runs are about 1 MB. Buffers that outlive two collections stay much longer, on both sides. */
+const SHORT_RUN = 16;
 
 /** The packets of one answer. A failure closes the session. */
 export class AnswerFetcher {
@@ -38,7 +40,12 @@ export class AnswerFetcher {
     this.#settings = settings;
     this.#first = first;
     this.#window = new Window(settings.concurrency);
-    this.#run = new RunLength(first.offers?.run ?? 0);
+    // A window that is free to grow makes up for short runs, where the link needs it.
+    const isShort = this.count > MANY_PACKETS &&
+      settings.concurrency === undefined;
+    this.#run = new RunLength(
+      Math.min(first.offers?.run ?? 0, isShort ? SHORT_RUN : Infinity),
+    );
     this.#keep(0, packetOf(first));
     session.signal.addEventListener("abort", () => this.#wake?.());
   }
