@@ -34,7 +34,13 @@ export class Intake {
     this.#context = context;
     this.#expected = expected;
     this.#fingerprint = fingerprint;
-    const most = context.store.spill ? BLOCK_BYTES : Infinity;
+    const { store } = context;
+    // Room beyond the point where it borrows a block would only be garbage.
+    const most = KEEPS_NO_PARTS.has(store)
+      ? SMALL_BYTES
+      : store.spill
+      ? BLOCK_BYTES
+      : Infinity;
     this.#buffer = new GrowingBuffer(Math.min(expected, most));
   }
 

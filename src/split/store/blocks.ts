@@ -26,6 +26,11 @@ export class BufferPool {
     // This frees it now, and not when the collector next runs.
     else own.transfer?.(0);
   }
+
+  /** Frees the spare buffers now. */
+  drain(): void {
+    for (const buffer of this.#spare.splice(0)) buffer.transfer?.(0);
+  }
 }
 
 /** For bytes on their way to a file. */

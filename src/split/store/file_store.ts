@@ -2,7 +2,7 @@
 import { show } from "../../internal/check_option.ts";
 import { concat, fromFileUrl } from "../../internal/std.ts";
 import { Answering } from "./answering.ts";
-import { KEEPS_NO_PARTS } from "./blocks.ts";
+import { blocks, KEEPS_NO_PARTS } from "./blocks.ts";
 import type {
   SplitAdmission,
   SplitCaller,
@@ -34,6 +34,8 @@ export interface FileStoreOptions {
 /** The rest of the disk's room is left to others, such as the handler. */
 const SHARE_OF_ROOM = 0.8;
 const ROOM_IF_UNKNOWN = 256 * 2 ** 30;
+/** V8 lets this much of what a handler has read pile up. Spare blocks make way for it. */
+const UNCOLLECTED_BYTES = 64 * 2 ** 20;
 
 /**
  * Keeps transfers in files, so that they may be gigabytes large and outlive the
@@ -198,8 +200,9 @@ export class FileStore implements SplitStore, AsyncDisposable {
   /** See {@linkcode SplitStore.takeAll}. */
   async *takeAll(
     _caller: SplitCaller,
-    { transfer, count }: SplitWholeRequest,
+    { transfer, count, bytes }: SplitWholeRequest,
   ): AsyncIterable<Uint8Array> {
+    if (bytes > UNCOLLECTED_BYTES) blocks.drain();
     for (let index = 0; index < count; index++) {
       const parts = this.#take(transfer, index);
       if (!parts) throw transferEnded();

@@ -1,4 +1,5 @@
 // A request's packet in a file: its bytes, and then a trailer of fixed length.
+import { ignore } from "../../../internal/errors.ts";
 import {
   crc32,
   ifMissing,
@@ -64,10 +65,18 @@ export async function* readPacket(
   { length, crc }: Piece,
 ): AsyncGenerator<Uint8Array> {
   const file = Deno.openSync(path);
+  const readPart = (left: number): Promise<Uint8Array> => {
+    const part = readUpTo(file, Math.min(left, PART_BYTES));
+    part.catch(ignore);
+    return part;
+  };
+  let next = readPart(length);
   try {
     let seen = 0;
     for (let left = length; left > 0; left -= PART_BYTES) {
-      const part = await readUpTo(file, Math.min(left, PART_BYTES));
+      const part = await next;
+      // Another thread reads on while this part is checked and used.
+      if (left > PART_BYTES) next = readPart(left - PART_BYTES);
       seen = crc32(part, seen);
       if (
         part.length < Math.min(left, PART_BYTES) ||
@@ -78,6 +87,7 @@ export async function* readPacket(
       yield part;
     }
   } finally {
+    await next.catch(ignore);
     file.close();
   }
 }
