@@ -2,7 +2,7 @@ import { assert, assertEquals, assertMatch, assertThrows } from "@std/assert";
 import { splitFetch } from "../../mod.ts";
 import { corsFor } from "../../src/cli/serve/cors.ts";
 import { cliTest as test, startServe } from "../support/cli.js";
-import { serve } from "../support/net.js";
+import { rawSocket, serve } from "../support/net.js";
 import { tempDir } from "../support/process.js";
 
 const TUS = { "tus-resumable": "1.0.0" };
@@ -94,6 +94,30 @@ test("draining lets an upload in memory finish, and refuses a new one", async ()
   assertEquals((await append(url, 0, "ab")).status, 204);
   assertEquals((await call(url, "DELETE", TUS)).status, 204);
   assertEquals([(await exit).code, upstream.seen], [0, [["POST", null, "ab"]]]);
+});
+
+test("an upload on disk that outlasts the draining goes on after the restart", async () => {
+  using dir = tempDir();
+  using upstream = backend();
+  const flags = [
+    ...["--upstream", upstream.url, "--resumable", "--store-dir", dir.root],
+    ...["--drain-timeout", "300ms"],
+  ];
+  await using first = await startServe(...flags);
+  const { url } = await create(first, 3);
+  await append(url, 0, "a");
+  const target = url.replace(first.url, "");
+  using stalled = await rawSocket(
+    first.port,
+    `PATCH ${target} HTTP/1.1\r\nHost: a\r\nTus-Resumable: 1.0.0\r\n` +
+      "Content-Type: application/offset+octet-stream\r\nUpload-Offset: 1\r\n" +
+      "Content-Length: 2\r\nExpect: 100-continue\r\n\r\n",
+  );
+  await stalled.readUntil(/100 Continue/);
+  assertEquals((await first.kill()).code, 1);
+  await using second = await startServe(...flags);
+  assertEquals((await append(second.url + target, 1, "bc")).status, 204);
+  assertEquals(upstream.seen, [["POST", null, "abc"]]);
 });
 
 test("--cors opens every kind of reply to the named origins alone", async () => {
