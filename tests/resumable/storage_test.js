@@ -101,3 +101,23 @@ test("an upload of a later format is refused, and kept", async () => {
     assertEquals((await server.store.usage()).transfers, 5);
   });
 });
+
+test("a run that a restart cut off is neither repeated nor told as done or lost", async () => {
+  for (
+    const [protocol, status] of [[TUS, 423], [draft(6), 423], [draft(8), 500]]
+  ) {
+    using dir = tempDir();
+    const store = new FileStore({ dir: dir.root });
+    using dying = uploadServer({
+      store,
+      answer: () => store.close().then(() => new Response("lost")),
+    });
+    const upload = await dying.speak(protocol).start(2);
+    assertReply(await upload.finish(0, "ab"), 500);
+    await withServer(dir, async (server) => {
+      assertReply(await upload.at(server).head(), status);
+      assertReply(await upload.at(server).finish(0, "ab"), 500);
+      assertEquals(server.seen, []);
+    });
+  }
+});
