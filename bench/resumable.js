@@ -4,7 +4,7 @@ import { workbench } from "./files_workbench.js";
 import { median, memoryOf, MIB, milliseconds, report } from "./measure.js";
 
 const CHUNK_SIZES = { "one PATCH": Infinity, "pieces of 8 MB": 8e6 };
-const ROUNDS = 5;
+const ROUNDS = 3;
 
 async function againstTus(mebibytes) {
   using bench = workbench(mebibytes);

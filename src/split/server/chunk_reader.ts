@@ -25,12 +25,15 @@ export function readChunks(body: ReadableStream<Uint8Array>): ChunkReader {
   let mayBorrow = globalThis.Deno !== undefined;
   let hasClosed = false;
   let bytes = 0;
+  let latest: Uint8Array | undefined;
 
   function borrow(): void {
     mayBorrow = false;
     reader.releaseLock();
     if (!isByteStream(body)) return void (reader = body.getReader());
     reader = body.getReader({ mode: "byob" });
+    // A byte stream's chunks are the reader's own. Left as garbage, they would fragment memory.
+    (latest!.buffer as ArrayBuffer).transfer(0);
     block = pool.borrow();
     // A source that closes and does not respond would leave a read waiting for ever.
     reader.closed.then(() => {
@@ -46,7 +49,7 @@ export function readChunks(body: ReadableStream<Uint8Array>): ChunkReader {
         const { value, done } = await reader.read(block!);
         if (block && value) block = new Uint8Array(value.buffer as ArrayBuffer);
         bytes += value?.length ?? 0;
-        if (!done) return value;
+        if (!done) return latest = value;
       } catch (error) {
         if (!hasClosed) throw error;
       }

@@ -74,7 +74,9 @@ export class Intake {
       !this.#borrows && this.length >= SMALL_BYTES && KEEPS_NO_PARTS.has(store)
     ) {
       this.#borrows = true;
+      const outgrown = buffer.view().buffer;
       buffer.moveTo(blocks.borrow());
+      outgrown.transfer(0);
     }
     while (
       store.spill && buffer.length + chunk.length > BLOCK_BYTES

@@ -33,6 +33,15 @@ export class BufferPool {
   }
 }
 
+/**
+ * For buffers that cannot be used again, such as those that a handler gets. glibc
+ * returns them to the system after each collection, and faults them in again,
+ * unless it has once freed a large one: see M_MMAP_THRESHOLD in mallopt(3).
+ */
+export function keepFreedPages(): void {
+  new ArrayBuffer(30_000_000).transfer(0);
+}
+
 /** For bytes on their way to a file. */
 export const blocks: BufferPool = new BufferPool(BLOCK_BYTES);
 

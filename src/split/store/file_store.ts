@@ -2,7 +2,7 @@
 import { show } from "../../internal/check_option.ts";
 import { concat, fromFileUrl } from "../../internal/std.ts";
 import { Answering } from "./answering.ts";
-import { blocks, KEEPS_NO_PARTS } from "./blocks.ts";
+import { blocks, keepFreedPages, KEEPS_NO_PARTS } from "./blocks.ts";
 import type {
   SplitAdmission,
   SplitCaller,
@@ -98,6 +98,7 @@ export class FileStore implements SplitStore, AsyncDisposable {
     const maxStoredBytes = Math.max(Math.floor(room * SHARE_OF_ROOM), 1);
     this.defaultLimits = { ...LARGE_LIMITS, maxStoredBytes };
     KEEPS_NO_PARTS.add(this);
+    keepFreedPages();
   }
 
   /** See {@linkcode SplitStore.admit}. */

@@ -13,7 +13,7 @@ import {
 /** The JSON `[length, crc, tag]`, filled up with spaces. */
 export const TRAILER_BYTES = 96;
 
-const PART_BYTES = 512 * 1024;
+const PART_BYTES = 1024 * 1024;
 const encoder = new TextEncoder();
 const decoder = new TextDecoder();
 
