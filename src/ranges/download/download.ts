@@ -50,7 +50,7 @@ export async function download(
     settings,
   );
   try {
-    const origin = new Origin(settings);
+    const origin = new Origin(settings.url, settings);
     await fetchVerified(target, origin, settings).finally(() => origin.close());
     await target.publish();
   } catch (error) {

@@ -8,15 +8,17 @@ const CREDENTIALS = ["authorization", "cookie", "proxy-authorization"];
 /** What a signed URL answers once it has expired. */
 const EXPIRED = [400, 401, 403, 404, 410];
 
-/** The server of one download. */
+/** One source of a download: its URL, or a mirror. */
 export class Origin {
+  #url: URL;
   #settings: Settings;
   #client: Deno.HttpClient | undefined;
   /** Where the URL led. Staying there keeps all requests on one mirror. */
   #resolved: string | undefined;
 
   /** It must be closed. */
-  constructor(settings: Settings) {
+  constructor(url: URL, settings: Settings) {
+    this.#url = url;
     this.#settings = settings;
     // Over HTTP/2, parallel requests would share one connection.
     if (!settings.fetch) this.#client = Deno.createHttpClient({ http2: false });
@@ -27,10 +29,13 @@ export class Origin {
     extra: Record<string, string>,
     signal: AbortSignal,
   ): Promise<Response> {
-    const { url } = this.#settings;
+    const url = this.#url;
     const resolved = this.#resolved;
     const headers = new Headers(this.#settings.headers);
     for (const [name, value] of Object.entries(extra)) headers.set(name, value);
+    if (url.origin !== this.#settings.url.origin) {
+      for (const name of CREDENTIALS) headers.delete(name);
+    }
     if (resolved) {
       const reduced = new Headers(headers);
       if (new URL(resolved).origin !== url.origin) {
