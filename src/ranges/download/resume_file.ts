@@ -1,4 +1,4 @@
-// The resume file, which is also the lock on a target. docs/ranges.md has its format.
+// The resume file, which is also the lock on a target. docs/download.md has its format.
 import { ignore } from "../../internal/errors.ts";
 import { concat } from "../../internal/std.ts";
 import { DownloadError } from "../error.ts";
