@@ -1,9 +1,19 @@
 // Small facts of HTTP.
 
+/** From IANA's register, and some that are used without being in it. */
+const REAL_CODINGS = /^(gzip|deflate|br|zstd|compress|dcb|dcz|aes128gcm|exi|pack200-gzip|bzip2|xz|lzma)$/;
+
 /** The Content-Encoding in lower case, or nothing if the body is not encoded. */
 export function codingOf(headers: Headers): string | undefined {
   const coding = headers.get("content-encoding")?.toLowerCase();
   return !coding || coding === "identity" ? undefined : coding;
+}
+
+/** The codings that change a body's bytes. Misled servers also name a charset here, or "binary". */
+export function codingsOf(headers: Headers): string[] {
+  return (codingOf(headers) ?? "").split(",")
+    .map((token) => token.trim().replace(/^x-/, ""))
+    .filter((token) => REAL_CODINGS.test(token));
 }
 
 /** Whether a response with this status never has a body. */
