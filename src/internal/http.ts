@@ -1,7 +1,8 @@
 // Small facts of HTTP.
 
 /** From IANA's register, and some that are used without being in it. */
-const REAL_CODINGS = /^(gzip|deflate|br|zstd|compress|dcb|dcz|aes128gcm|exi|pack200-gzip|bzip2|xz|lzma)$/;
+const REAL_CODINGS =
+  /^(gzip|deflate|br|zstd|compress|dcb|dcz|aes128gcm|exi|pack200-gzip|bzip2|xz|lzma)$/;
 
 /** The Content-Encoding in lower case, or nothing if the body is not encoded. */
 export function codingOf(headers: Headers): string | undefined {

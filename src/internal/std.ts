@@ -9,6 +9,8 @@ import * as etag from "npm:deno-std@1.4.0/http/etag.js";
 import * as status from "npm:deno-std@1.4.0/http/status.js";
 import { contentType as stdContentType } from "npm:deno-std@1.4.0/media_types/content_type.js";
 import { extension as stdExtension } from "npm:deno-std@1.4.0/media_types/extension.js";
+import { basename as stdBasename } from "npm:deno-std@1.4.0/path/basename.js";
+import { dirname as stdDirname } from "npm:deno-std@1.4.0/path/dirname.js";
 import { extname as stdExtname } from "npm:deno-std@1.4.0/path/extname.js";
 import { fromFileUrl as stdFromFileUrl } from "npm:deno-std@1.4.0/path/from_file_url.js";
 import { join as stdJoin } from "npm:deno-std@1.4.0/path/join.js";
@@ -56,6 +58,12 @@ export const ifNoneMatch: (header: string, etag: string) => boolean =
 /** The Content-Type for a file name's extension. */
 export const contentType: (extension: string) => string | undefined =
   stdContentType;
+
+/** The last part of a path. */
+export const basename: (path: string) => string = stdBasename;
+
+/** The folder of a path. */
+export const dirname: (path: string) => string = stdDirname;
 
 /** The extension of a path, with its dot. */
 export const extname: (path: string) => string = stdExtname;

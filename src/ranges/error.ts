@@ -8,6 +8,7 @@ export type DownloadErrorCode =
   | "incomplete"
   | "stalled"
   | "changed"
+  | "not_the_file"
   | "checksum"
   | "too_large"
   | "exists"
@@ -33,7 +34,7 @@ export type DownloadErrorCode =
 export class DownloadError extends Error {
   /** The kind of failure. Unlike the message, it never changes. */
   readonly code: DownloadErrorCode;
-  /** The HTTP status, when the code is `"status"`. */
+  /** The HTTP status, when the code is `"status"` or `"not_the_file"`. */
   readonly status: number | undefined;
 
   /** Makes an error with an optional `status` and `cause`. */
@@ -47,4 +48,12 @@ export class DownloadError extends Error {
     this.code = code;
     this.status = options.status;
   }
+}
+
+/** The error for a download with more bytes than `maxBytes`. */
+export function tooLarge(maxBytes: number): DownloadError {
+  return new DownloadError(
+    "too_large",
+    `The download is too large: maxBytes is ${maxBytes}`,
+  );
 }

@@ -1,5 +1,5 @@
 // Where in the file a response's body belongs, judged by its status and headers.
-import { codingOf } from "../internal/http.ts";
+import { codingsOf } from "../internal/http.ts";
 import {
   type ContentRange,
   parseContentRange,
@@ -17,8 +17,11 @@ export type Layout =
 
 type Head = Pick<Response, "status" | "headers">;
 
-/** Throws a `DownloadError` for a failure, or for headers that cannot be true. */
-export function layoutOf({ status, headers }: Head): Layout {
+/**
+ * Throws a `DownloadError` for a failure, or for headers that cannot be true.
+ * With `isRaw`, the body is known to have kept its coding.
+ */
+export function layoutOf({ status, headers }: Head, isRaw = false): Layout {
   const contentRange = headers.get("content-range");
   if (status === 204 || status === 304) {
     return { kind: "nothing", total: undefined };
@@ -32,7 +35,7 @@ export function layoutOf({ status, headers }: Head): Layout {
   }
 
   // `fetch` keeps the compressed length of a body that it decodes.
-  const length = codingOf(headers)
+  const length = !isRaw && codingsOf(headers).length > 0
     ? undefined
     : toLength(headers.get("content-length"));
   const contentType = headers.get("content-type");

@@ -10,14 +10,19 @@ const LARGEST_BUFFER = 1 << 20;
 /**
  * Passes each chunk to `write`, which must not keep it, until the body ends or
  * `write` gives `"enough"`. All that arrived is written before an error is thrown.
+ * A `signal` ends it even if the body ignores that signal.
  */
 export async function pump(
   body: ReadableStream<Uint8Array> | null,
   write: (chunk: Uint8Array) => Promise<"enough" | void>,
+  signal?: AbortSignal,
 ): Promise<"enough" | void> {
   if (!body) return;
   const { read, cancel } = openReader(body);
+  const stop = (): void => void cancel().catch(ignore);
+  signal?.addEventListener("abort", stop);
   try {
+    signal?.throwIfAborted();
     let chunk = await read();
     while (chunk) {
       const reading = read();
@@ -25,8 +30,10 @@ export async function pump(
       if (await write(chunk) === "enough") return "enough";
       chunk = await reading;
     }
+    signal?.throwIfAborted();
   } finally {
-    cancel().catch(ignore);
+    signal?.removeEventListener("abort", stop);
+    stop();
   }
 }
 

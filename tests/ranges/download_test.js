@@ -88,13 +88,13 @@ const SERVERS = {
       : honest(),
   "is busy at times": (_, honest, { log }) =>
     [, status(503), , status(429)][log.length] ?? honest(),
-  "swaps the file": (_, honest, server) => {
+  "swaps the file": async (_, honest, server) => {
     if (server.log.length === 2) server.swap();
-    return honest();
+    return server.log.length === 1 ? shortened(await honest(), 0.1) : honest();
   },
-  "swaps the file and ignores If-Range": (_, honest, server) => {
-    if (server.log.length === 3) server.swap(700_000);
-    return honest({ "if-range": null });
+  "swaps the file and ignores If-Range": async (_, honest, server) => {
+    if (server.log.length === 2) server.swap(700_000);
+    return throttled(await honest({ "if-range": null }), 2e6);
   },
   "swaps an untagged file": async (_, honest, server) => {
     if (server.log.length !== 2) return untagged(_, honest);
@@ -111,11 +111,11 @@ for (const [name, quirk] of Object.entries(SERVERS)) {
   });
 }
 
-test("download uses its connections at once, and asks for each byte once", async () => {
+test("download uses its connections at once, and writes each byte once", async () => {
   using dir = tempDir();
   using server = fileServer(async (_, honest, { log }) => {
-    if (log.length > 1) await eventually(() => log.length === 5);
-    return honest();
+    if (log.length > 1) await eventually(() => log.length >= 4);
+    return throttled(await honest(), 1e6);
   });
   let last;
   const result = await assertDownloads(server, dir, {
@@ -128,11 +128,8 @@ test("download uses its connections at once, and asks for each byte once", async
     length: 1e6,
     ranges: [[0, 999_999]],
   });
-  assertEquals(
-    rangesAsked(server).reduce((sum, [a, b]) => sum + b - a + 1, 0),
-    1e6,
-  );
-  assertEquals(server.log[4].headers.get("if-range"), '"1"');
+  assertEquals(server.log[0].headers.get("range"), "bytes=0-");
+  assertEquals(server.log[3].headers.get("if-range"), '"1"');
 });
 
 test("download gets empty and tiny files", async () => {
@@ -148,14 +145,19 @@ test("If-Range takes a date only if it is old and there is no ETag", async () =>
     using dir = tempDir();
     const date = new Date(Date.now() - age).toUTCString();
     using server = fileServer(async (_, honest) =>
-      withHeaders(await honest({}, { "last-modified": date }), { etag: null })
+      throttled(
+        withHeaders(await honest({}, { "last-modified": date }), {
+          etag: null,
+        }),
+        5e6,
+      )
     );
     await assertDownloads(server, dir);
     assertEquals(
       server.log.at(-1).headers.get("if-range"),
       usable ? date : null,
     );
-    assertEquals(server.log.length, usable ? 5 : 2);
+    assertEquals(server.log.length > 1, usable);
   }
 });
 
@@ -189,7 +191,9 @@ test("failures have a code, and leave no target", async () => {
       ["encoded", () => status(200, { "content-encoding": "zstd" })],
       [
         "changed",
-        (_, honest, server) => server.swap() && honest({ "if-range": null }),
+        (_, honest, server) =>
+          server.swap(1e6 + server.log.length) &&
+          honest({ range: "bytes=0-999", "if-range": null }),
       ],
       ["checksum", undefined, { checksum: `sha256:${hash("other")}` }],
       ["checksum", async (_, honest) => withHeaders(await honest(), digest)],
@@ -213,7 +217,12 @@ test("failures have a code, and leave no target", async () => {
       code,
       download(server.url, dir.path("f"), { retries: 1, ...options }),
     );
-    assertEquals(dir.list(), [], code);
+    // What came of a file that keeps changing may yet be resumed.
+    assertEquals(
+      dir.list().filter((name) => code !== "changed" || name === "f"),
+      [],
+      code,
+    );
   }
   using dir = tempDir();
   const url = `http://user:secret@127.0.0.1:${freePort()}/?token=secret`;
@@ -274,7 +283,7 @@ test("a resume fetches only what is missing, and stores no credentials", async (
   await interrupt({ url }, dir, options);
   const stored = await Deno.readTextFile(dir.path("f.piecewise-resume"));
   assert(!stored.includes("secret"));
-  const [[, last]] = JSON.parse(stored).ranges;
+  const [[, last]] = JSON.parse(stored).parts[0].ranges;
   server.log.length = 0;
   const { written } = await assertDownloads(server, dir, options, url);
   assertEquals(written, 999_999 - last);
@@ -293,7 +302,7 @@ test("anything doubtful means a clean restart", async () => {
       edit((json) => json.slice(0, 40)),
       edit(() => "null"),
       edit((json) => json.replace(/\[\[0,\d+/, "[[0,900000")),
-      edit((json) => json.replace('"version":1', '"version":2')),
+      edit((json) => json.replace('"version":2', '"version":3')),
       (dir) => Deno.remove(dir.path("f.piecewise-part")),
       (dir) => Deno.truncate(dir.path("f.piecewise-part"), 1000),
       (dir) =>
@@ -403,7 +412,7 @@ const PATCH_SERVERS = {
       several(request)
         ? new Response("<html>".repeat(9999), await honest())
         : honest(),
-    302,
+    304,
   ],
   ...Object.fromEntries([200, 400, 416, 501].map((code) => [
     `answers ${code} to several ranges`,

@@ -15,11 +15,13 @@ const HEX_DIGITS = new Map(
   Object.entries({ md5: 32, sha1: 40, sha256: 64, sha384: 96, sha512: 128 }),
 );
 
-/** Reads `sha256:<hex>`, in any case, also with `sha-256` or `=`. */
+/** Reads `sha256:<hex>`, in any case, also with `sha-256` or `=`. Bare hex is known by its length. */
 export function parseChecksum(text: string): Checksum {
-  const [, name = "", hex = ""] =
-    /^([\w-]+)[:=]([\da-f]+)$/.exec(String(text).trim().toLowerCase()) ?? [];
-  const algorithm = name.replace("-", "");
+  const [, name, hex = ""] =
+    /^(?:([\w-]+)[:=])?([\da-f]+)$/.exec(String(text).trim().toLowerCase()) ??
+      [];
+  const algorithm = name?.replace("-", "") ??
+    [...HEX_DIGITS].find(([, digits]) => digits === hex.length)?.[0] ?? "";
   if (HEX_DIGITS.get(algorithm) === hex.length) {
     return { algorithm, hex, origin: "the checksum" };
   }
@@ -32,7 +34,7 @@ export function parseChecksum(text: string): Checksum {
 /** Reads a Repr-Digest header (RFC 9530), if it has a hash that we know. */
 export function parseReprDigest(headers: Headers): Checksum | undefined {
   const [, bits, base64] =
-    /(?:^|,)\s*sha-(256|512)=:([a-z\d+/]{43}=|[a-z\d+/]{86}==):/i
+    /(?:^|,)\s*sha-(256|512)=:([a-z\d+/]{43}|[a-z\d+/]{86})={0,2}:/i
       .exec(headers.get("repr-digest") ?? "") ?? [];
   if (!bits) return undefined;
   const hex = fromBase64(base64).toHex();

@@ -1,13 +1,16 @@
+import { ignore } from "../../internal/errors.ts";
 import { fromFileUrl } from "../../internal/std.ts";
 import { DownloadError } from "../error.ts";
-import { verify } from "./checksum.ts";
+import { finish, type Finished } from "./finish.ts";
+import { findName } from "./find_name.ts";
 import {
   type DownloadOptions,
   type DownloadResult,
+  type Naming,
   resolveSettings,
   type Settings,
 } from "./options.ts";
-import { Origin } from "./origin.ts";
+import { Source } from "./source.ts";
 import { Target } from "./target.ts";
 import { Transfer } from "./transfer.ts";
 
@@ -44,49 +47,103 @@ export async function download(
   options: DownloadOptions = {},
 ): Promise<DownloadResult> {
   const settings = resolveSettings(url, options);
-  settings.signal.throwIfAborted();
-  const target = await Target.open(
-    path instanceof URL ? fromFileUrl(path) : path,
+  const name = path instanceof URL ? fromFileUrl(path) : path;
+  const { length, written } = await run(
     settings,
+    () => Promise.resolve({ path: name }),
   );
-  try {
-    const origin = new Origin(settings.url, settings);
-    await fetchVerified(target, origin, settings).finally(() => origin.close());
-    await target.publish();
-  } catch (error) {
-    await target.abandon();
-    throw error;
-  }
-  return { length: target.remote?.length, written: target.written };
+  return { length, written };
 }
 
+/** Like `download`, into a folder and under the name that the first response suggests. */
+export function downloadInto(
+  url: string | URL,
+  folder: string,
+  nameOf: NonNullable<Naming["nameOf"]>,
+  options: DownloadOptions & Pick<Naming, "onPath"> = {},
+): Promise<DownloadResult & { path: string }> {
+  const settings = {
+    ...resolveSettings(url, options),
+    nameOf,
+    onPath: options.onPath,
+  };
+  return run(settings, (sources) => findName(folder, sources, settings));
+}
+
+async function run(
+  settings: Settings,
+  locate: (sources: Source[]) => Promise<{ path: string; response?: Response }>,
+): Promise<DownloadResult & { path: string }> {
+  settings.signal.throwIfAborted();
+  const sources = [settings.url, ...settings.mirrors].map((url) =>
+    new Source(url, settings)
+  );
+  let given: Response | undefined;
+  try {
+    const { path, response } = await locate(sources);
+    given = response;
+    const target = await Target.open(path, settings);
+    settings.onPath?.(target.path);
+    try {
+      const { path, length } = await fetchVerified(
+        target,
+        sources,
+        settings,
+        given,
+      );
+      await target.publish(path);
+      return { length, written: target.written, path: target.path };
+    } catch (error) {
+      await target.close();
+      throw error;
+    }
+  } finally {
+    given?.body?.cancel().catch(ignore);
+    for (const { origin } of sources) origin.close();
+  }
+}
+
+/** Where a wrong hash may come of putting sources together, each then gets a try alone. */
 async function fetchVerified(
   target: Target,
-  origin: Origin,
+  sources: Source[],
   settings: Settings,
-): Promise<void> {
-  const { ranges, checksum, retries, signal } = settings;
-  // What an earlier run left may be stale or damaged, which costs no retry.
-  let isInherited = target.saved.size > 0;
-  for (let restarts = 0;; isInherited = false) {
+  given: Response | undefined,
+): Promise<Finished> {
+  const isInherited = target.saved.size > 0;
+  const together = new Transfer(sources, target, settings);
+  const attempt = async (
+    transfer: Transfer,
+    response?: Response,
+  ): Promise<Finished | DownloadError> => {
+    if (settings.ranges?.length !== 0) await transfer.run(response);
     try {
-      if (ranges?.length !== 0) {
-        await new Transfer(target, origin, settings).run();
-      }
-      const claims = [checksum, ranges ? undefined : target.digest];
-      await verify(
-        target.dataPath,
-        claims.filter((claim) => claim !== undefined),
-        signal,
-      );
-      return signal.throwIfAborted();
+      const finished = await finish(target, settings);
+      settings.signal.throwIfAborted();
+      return finished;
     } catch (error) {
-      const code = error instanceof DownloadError && error.code;
-      if (code !== "changed" && code !== "checksum") throw error;
-      await target.restart(undefined);
-      if (!isInherited && (code === "checksum" || ++restarts > retries)) {
+      if (!(error instanceof DownloadError) || error.code === "too_large") {
         throw error;
       }
+      await target.discard();
+      return error;
     }
+  };
+  const first = await attempt(together, given);
+  if (!(first instanceof DownloadError)) return first;
+  const isSuspect = isInherited || together.mayBeMixed;
+  for (const source of sources.slice(isSuspect ? 0 : 1)) {
+    source.forget();
+    const alone = new Transfer([source], target, {
+      ...settings,
+      isStrict: true,
+    });
+    const outcome = await attempt(alone).catch((error) => {
+      // The first fault says more than a mirror's.
+      if (error instanceof DownloadError && sources.length > 1) return error;
+      throw error;
+    });
+    if (!(outcome instanceof DownloadError)) return outcome;
   }
+  throw first;
 }

@@ -1,5 +1,6 @@
 import {
   checkCallback,
+  checkChoice,
   checkInteger,
   checkLimit,
   show,
@@ -39,15 +40,35 @@ export interface DownloadOptions {
    * `last` may be `Infinity`.
    */
   ranges?: readonly Readonly<ByteRange>[];
-  /** The whole file's hash, as `sha256:<hex>`. Also md5, sha1, sha384 and sha512. */
+  /** The whole file's hash, as `sha256:<hex>` or bare hex. Also md5, sha1, sha384 and sha512. */
   checksum?: string;
   /** Headers for every request. */
   headers?: HeadersInit;
   /**
+   * More URLs of the same file, used at once. Without a `checksum`, one is used
+   * only if its strong validator, its length and a sample of its bytes agree.
+   */
+  mirrors?: readonly (string | URL)[];
+  /**
+   * Most bytes a second, over all connections.
+   * @default {Infinity}
+   */
+  maxBytesPerSecond?: number;
+  /**
+   * Whether to undo a `Content-Encoding`.
+   * @default {true, unless the file's name, type or checksum say that it is the file's own}
+   */
+  decode?: boolean;
+  /**
    * How many failures in a row, with no progress between, are tried again.
-   * @default {5}
+   * @default {5 until the server has answered, and then as `retryForMs` allows}
    */
   retries?: number;
+  /**
+   * Once the server has answered, how long to keep trying without progress.
+   * @default {120_000, unless `retries` is given}
+   */
+  retryForMs?: number;
   /**
    * A request that brings nothing for this long has failed.
    * @default {30_000}
@@ -71,15 +92,35 @@ export interface DownloadOptions {
   fetch?: (url: string, init: RequestInit) => Promise<Response>;
 }
 
+/** How the command names a file that it was given no name for. */
+export interface Naming {
+  /** Gives a safe name for the file that a response holds. */
+  nameOf?: (response: Response) => string;
+  /** Told the file's path, once that is known. */
+  onPath?: (path: string) => void;
+}
+
 /** The options, checked and with their defaults. */
-export interface Settings
-  extends Pick<DownloadOptions, "overwrite" | "onProgress" | "fetch"> {
+export interface Settings extends
+  Naming,
+  Pick<
+    DownloadOptions,
+    | "overwrite"
+    | "onProgress"
+    | "fetch"
+    | "decode"
+    | "retries"
+    | "retryForMs"
+    | "maxBytesPerSecond"
+  > {
   url: URL;
+  mirrors: URL[];
   headers: Headers;
   connections: number;
   ranges: ByteRange[] | undefined;
   checksum: Checksum | undefined;
-  retries: number;
+  /** Whether validators must agree even under a checksum, which has failed once. */
+  isStrict?: boolean;
   stallTimeoutMs: number;
   maxBytes: number;
   signal: AbortSignal;
@@ -93,25 +134,38 @@ export function resolveSettings(
   input: string | URL,
   options: DownloadOptions,
 ): Settings {
-  const url = URL.parse(input);
-  if (!url || !/^https?:$/.test(url.protocol)) {
-    throw new TypeError("The URL must start with http:// or https://");
-  }
-  url.hash = "";
   const headers = new Headers(options.headers);
   if (headers.has("range")) {
     throw new TypeError(
       "Option headers must have no Range: use the ranges option",
     );
   }
-  const { checksum, ranges } = options;
+  const { checksum, ranges, decode, mirrors = [] } = options;
+  if (!Array.isArray(mirrors)) {
+    throw new TypeError("Option mirrors must be a list of URLs");
+  }
+  const optionalLimit = (
+    name: keyof DownloadOptions,
+    min: number,
+  ): number | undefined =>
+    options[name] === undefined
+      ? undefined
+      : checkLimit(name, options[name], min);
   return {
-    url,
+    url: checkUrl(input, "The URL"),
+    mirrors: mirrors.map((mirror) => checkUrl(mirror, "Each of the mirrors")),
     headers,
     connections: checkInteger("connections", options.connections ?? 4),
     ranges: ranges && new RangeSet(ranges.map(checkRange)).list(),
     checksum: checksum === undefined ? undefined : parseChecksum(checksum),
-    retries: checkLimit("retries", options.retries ?? 5, 0),
+    retries: optionalLimit("retries", 0),
+    retryForMs: optionalLimit("retryForMs", 0),
+    maxBytesPerSecond: options.maxBytesPerSecond === Infinity
+      ? undefined
+      : optionalLimit("maxBytesPerSecond", 1),
+    decode: decode === undefined
+      ? undefined
+      : checkChoice("decode", decode, [true, false]),
     stallTimeoutMs: checkLimit(
       "stallTimeoutMs",
       options.stallTimeoutMs ?? 30_000,
@@ -122,6 +176,15 @@ export function resolveSettings(
     onProgress: checkCallback("onProgress", options.onProgress),
     fetch: checkCallback("fetch", options.fetch),
   };
+}
+
+function checkUrl(input: string | URL, subject: string): URL {
+  const url = URL.parse(input);
+  if (!url || !/^https?:$/.test(url.protocol)) {
+    throw new TypeError(`${subject} must start with http:// or https://`);
+  }
+  url.hash = "";
+  return url;
 }
 
 function checkRange(range: Readonly<ByteRange>): ByteRange {

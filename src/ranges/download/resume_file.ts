@@ -1,62 +1,99 @@
 // The resume file, which is also the lock on a target. docs/download.md has its format.
 import { ignore } from "../../internal/errors.ts";
-import { concat } from "../../internal/std.ts";
+import { concat, dirname } from "../../internal/std.ts";
 import { DownloadError } from "../error.ts";
 import { FileCursor } from "../file_cursor.ts";
 import type { ByteRange } from "../range_set.ts";
+import type { Checksum } from "./checksum.ts";
+import { readAt, withFile } from "./files.ts";
+import type { Settings } from "./options.ts";
+import { hashOf, partPathOf, resumePathOf } from "./side_files.ts";
 import type { Version } from "./version.ts";
-import { withFile } from "./with_file.ts";
 
-/** What an earlier run left. */
-interface ResumeState {
-  remote: Version;
-  ranges: ByteRange[];
+/** What a run was asked to fetch, as hashes, since a URL may hold secrets. */
+export interface Job {
+  /** The whole URL, and the ranges of a patch. */
+  link?: string;
+  /** The same without the query, which a fresh signature changes. */
+  place?: string;
+  checksum?: string;
 }
 
-const FORMAT_VERSION = 1;
+/** What is saved of one version of a file. */
+export interface Part extends Job {
+  /** Which part file holds it. A patch is in the target itself, and has none. */
+  slot?: number;
+  /** The target's name, which is also that of the side files. */
+  stem?: string;
+  /** The name that the server gave this version, if that is another. */
+  name?: string;
+  remote: Version;
+  digest?: Checksum;
+  ranges: ByteRange[];
+  /** A hash of the other fields, and of samples of the data. */
+  check?: string;
+  /** Whether it came from format 1, whose check holds only for its own URL. */
+  isLegacy?: boolean;
+}
+
+const FORMAT_VERSION = 2;
 const LARGEST_FILE = 64 << 20;
 const SAMPLED_RANGES = 16;
 const SAMPLE_SIZE = 64;
 const encoder = new TextEncoder();
 
+/** The hashes that name the job of `settings`. */
+export function jobOf(settings: Settings): Job {
+  const { url: { origin, pathname }, ranges, checksum } = settings;
+  return {
+    link: hashOf(linkOf(settings)),
+    place: hashOf(JSON.stringify([origin + pathname, ranges])),
+    checksum: checksum && hashOf(checksum.hex),
+  };
+}
+
+/** The parts that a resume file's text names, unchecked. */
+export function parseParts(text: string): Part[] {
+  try {
+    const { version, parts, remote, ranges, check } = JSON.parse(text);
+    const found: Part[] = version === 1
+      ? [{ slot: 0, remote, ranges, check, isLegacy: true }]
+      : version === FORMAT_VERSION
+      ? parts
+      : [];
+    return found.filter((part) =>
+      part.remote && Array.isArray(part.ranges) &&
+      [0, 1, undefined].includes(part.slot)
+    );
+  } catch {
+    return [];
+  }
+}
+
 /** An open and locked resume file. */
 export class ResumeFile {
-  #path: string;
+  #target: string;
   #file: Deno.FsFile;
-  #dataPath: string;
-  #job: string;
 
-  private constructor(
-    path: string,
-    file: Deno.FsFile,
-    dataPath: string,
-    job: string,
-  ) {
-    this.#path = path;
+  private constructor(target: string, file: Deno.FsFile) {
+    this.#target = target;
     this.#file = file;
-    this.#dataPath = dataPath;
-    this.#job = job;
   }
 
-  /**
-   * Takes the lock, which the system frees however the process ends. `job`
-   * names what is fetched into `dataPath`, and only a hash of it is stored.
-   */
-  static async lock(
-    target: string,
-    dataPath: string,
-    job: string,
-  ): Promise<ResumeFile> {
-    const path = `${target}.piecewise-resume`;
+  /** Takes the lock, which the system frees however the process ends. */
+  static async lock(target: string): Promise<ResumeFile> {
+    const path = resumePathOf(target);
     const file = await Deno.open(path, {
       read: true,
       write: true,
       create: true,
+    }).catch((error) => {
+      throw explainFolder(error, dirname(target));
     });
     // The last holder may have removed the file between our open and our lock.
     const isOurs = await file.tryLock(true) &&
       (await Deno.lstat(path).catch(ignore))?.ino === (await file.stat()).ino;
-    if (isOurs) return new ResumeFile(path, file, dataPath, job);
+    if (isOurs) return new ResumeFile(target, file);
     file.close();
     throw new DownloadError(
       "locked",
@@ -64,28 +101,42 @@ export class ResumeFile {
     );
   }
 
-  /** Gives the state, unless it is damaged, or is of another job or other data. */
-  async load(): Promise<ResumeState | undefined> {
-    try {
-      const { size } = await this.#file.stat();
-      const bytes = await readAt(this.#file, 0, Math.min(size, LARGEST_FILE));
-      const { version, remote, ranges, check } = JSON.parse(
-        new TextDecoder().decode(bytes),
-      );
-      const state = { remote, ranges };
-      const intact = version === FORMAT_VERSION &&
-        check === await this.#check(state);
-      return intact ? state : undefined;
-    } catch {
-      return undefined;
+  /** Gives the parts whose data is intact, and those of format 1 that only another URL could check. */
+  async load(settings: Settings): Promise<Part[]> {
+    const { size } = await this.#file.stat();
+    const bytes = await readAt(this.#file, 0, Math.min(size, LARGEST_FILE));
+    const parts: Part[] = [];
+    for (const part of parseParts(new TextDecoder().decode(bytes))) {
+      const { check, isLegacy, remote, ranges, ...rest } = part;
+      const slot = isLegacy && settings.ranges ? undefined : part.slot;
+      const fields = isLegacy
+        ? [linkOf(settings), remote, ranges]
+        : { ...rest, remote, ranges };
+      const isIntact =
+        check === await this.#check(fields, { slot, ranges }).catch(ignore);
+      if (isIntact) {
+        parts.push(
+          isLegacy ? { ...jobOf(settings), slot, remote, ranges } : part,
+        );
+      } else if (
+        isLegacy && await Deno.stat(this.dataPathOf(part)).catch(ignore)
+      ) parts.push(part);
     }
+    return parts;
   }
 
-  /** Records `state`, once its ranges are safely on disk. */
-  async save(state: ResumeState): Promise<void> {
-    await withFile(this.#dataPath, { write: true }, (data) => data.syncData());
-    const check = await this.#check(state);
-    const json = JSON.stringify({ version: FORMAT_VERSION, ...state, check });
+  /** The file that holds a part's bytes. */
+  dataPathOf({ slot }: Pick<Part, "slot">): string {
+    return slot === undefined ? this.#target : partPathOf(this.#target, slot);
+  }
+
+  /** Records `parts`. One without a `check` gets it, once its ranges are safely on disk. */
+  async save(parts: Part[]): Promise<void> {
+    const checked: Part[] = [];
+    for (const part of parts) {
+      checked.push(part.check ? part : await this.#seal(part));
+    }
+    const json = JSON.stringify({ version: FORMAT_VERSION, parts: checked });
     // Padding in place of a truncation makes this one write, which a kill
     // cannot cut in two. A rename would lose the lock.
     const { size } = await this.#file.stat();
@@ -96,25 +147,30 @@ export class ResumeFile {
     }
   }
 
-  /** Forgets the state, before its data is dropped. */
-  async clear(): Promise<void> {
-    await this.#file.truncate(0);
-    await this.#file.syncData();
-  }
-
   /** Frees the lock, and removes the file unless it is to be kept. */
   async close(keep: boolean): Promise<void> {
-    if (!keep) await Deno.remove(this.#path).catch(ignore);
+    if (!keep) await Deno.remove(resumePathOf(this.#target)).catch(ignore);
     this.#file.close();
   }
 
-  /** A hash of the job, the state, and samples of the data that the state names. */
-  async #check({ remote, ranges }: ResumeState): Promise<string> {
-    const pieces: Uint8Array[] = [
-      encoder.encode(JSON.stringify([this.#job, remote, ranges])),
-    ];
+  async #seal({ check: _, remote, ranges, ...rest }: Part): Promise<Part> {
+    const fields = { ...rest, remote, ranges };
+    await withFile(
+      this.dataPathOf(fields),
+      { write: true },
+      (data) => data.syncData(),
+    );
+    return { ...fields, check: await this.#check(fields, fields) };
+  }
+
+  async #check(
+    fields: unknown,
+    part: Pick<Part, "slot" | "ranges">,
+  ): Promise<string> {
+    const { ranges } = part;
+    const pieces: Uint8Array[] = [encoder.encode(JSON.stringify(fields))];
     const step = Math.ceil(ranges.length / SAMPLED_RANGES);
-    await withFile(this.#dataPath, { read: true }, async (data) => {
+    await withFile(this.dataPathOf(part), { read: true }, async (data) => {
       for (let index = ranges.length - 1; index >= 0; index -= step) {
         const [first, last] = ranges[index];
         const length = Math.min(last - first + 1, SAMPLE_SIZE);
@@ -127,18 +183,23 @@ export class ResumeFile {
   }
 }
 
-async function readAt(
-  file: Deno.FsFile,
-  offset: number,
-  length: number,
-): Promise<Uint8Array> {
-  const bytes = new Uint8Array(length);
-  await file.seek(offset, Deno.SeekMode.Start);
-  let filled = 0;
-  while (filled < length) {
-    const count = await file.read(bytes.subarray(filled));
-    if (count === null) break;
-    filled += count;
+function linkOf(
+  { url: { origin, pathname, search }, ranges }: Settings,
+): string {
+  return JSON.stringify([origin + pathname + search, ranges]);
+}
+
+/** The system's error would name our own side file. */
+export function explainFolder(error: unknown, folder: string): unknown {
+  const { NotFound, NotADirectory, PermissionDenied } = Deno.errors;
+  const options = { cause: error };
+  if (error instanceof NotFound) {
+    return new NotFound(`The folder ${folder} does not exist`, options);
   }
-  return bytes.subarray(0, filled);
+  if (error instanceof NotADirectory) {
+    return new NotADirectory(`${folder} is not a folder`, options);
+  }
+  return error instanceof PermissionDenied
+    ? new PermissionDenied(`The folder ${folder} cannot be written to`, options)
+    : error;
 }

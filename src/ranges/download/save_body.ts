@@ -1,11 +1,27 @@
-// Writes the wanted bytes of one response into a download's file.
+// Writes the missing bytes of one response into a download's file.
 import { BodyPlacer } from "../body_placer.ts";
 import { DownloadError } from "../error.ts";
 import { FileCursor } from "../file_cursor.ts";
 import { type Layout, shortBody } from "../layout.ts";
 import { pump } from "../pump.ts";
-import { type ByteRange, RangeSet } from "../range_set.ts";
+import { RangeSet } from "../range_set.ts";
+import { readAt, withFile } from "./files.ts";
+import type { Lane } from "./lane.ts";
+import type { RateLimit } from "./rate_limit.ts";
 import type { Target } from "./target.ts";
+
+/** What a body is saved with. */
+export interface Saving {
+  lane: Lane;
+  target: Target;
+  limit: RateLimit | undefined;
+  /** Called whenever bytes have moved. */
+  onActivity(): void;
+  /** Called when the lane's sample has matched. */
+  onProof(): void;
+  /** Whether the rest of the body is of no use. */
+  isSpent(): boolean;
+}
 
 /** The error for a response from another version than the one being saved. */
 export function changedError(): DownloadError {
@@ -13,33 +29,89 @@ export function changedError(): DownloadError {
 }
 
 /**
- * Saves those bytes of `body` that lie in `share`. Servers merge and widen
- * ranges, and the other bytes belong to other connections, or to the user.
+ * Saves those bytes of `body` that are wanted and missing. Servers merge and
+ * widen ranges, and the other bytes are saved already, or are the user's.
  */
-export async function saveBody(
-  { body, layout }: { body: Response["body"]; layout: Layout },
-  share: ByteRange[],
-  target: Target,
-  file: Deno.FsFile,
-  onActivity: () => void,
+export function saveBody(
+  body: Response["body"],
+  layout: Layout,
+  saving: Saving,
 ): Promise<void> {
-  const own = new RangeSet(share);
-  const shareEnd = share.at(-1)?.[1] ?? -1;
-  const cursor = new FileCursor(file);
+  const { lane, target, limit, onActivity } = saving;
+  return withFile(
+    target.dataPath,
+    { read: true, write: true, create: true },
+    async (file) => {
+      const placer = new BodyPlacer(layout, destinationIn(file, saving));
+      const step = limit?.stepBytes ?? Infinity;
+      const outcome = await pump(body, async (chunk) => {
+        for (let at = 0; at < chunk.length; at += step) {
+          const piece = chunk.subarray(at, at + step);
+          onActivity();
+          await limit?.take(piece.length, lane.signal);
+          lane.signal.throwIfAborted();
+          await placer.write(piece);
+          lane.position = placer.offset;
+          lane.advance(piece.length);
+          onActivity();
+          if (saving.isSpent()) return "enough";
+        }
+      }, lane.signal);
+      if (outcome === "enough") return;
+      await placer.close();
+      if (layout.kind !== "whole") return;
+      // A body that ends with its connection looks whole wherever it is cut.
+      const length = target.remote!.length ?? placer.offset;
+      if (placer.offset < length) throw shortBody(placer.offset, length);
+      target.setLength(length);
+    },
+  );
+}
 
-  function mark(method: "add" | "delete", first: number, last: number): void {
+function destinationIn(
+  file: Deno.FsFile,
+  { lane, target, onProof }: Saving,
+): ConstructorParameters<typeof BodyPlacer>[1] {
+  const cursor = new FileCursor(file);
+  /** Only what this response wrote may be trusted or doubted on its word. */
+  const own = new RangeSet();
+
+  function mark(isSaved: boolean, first: number, last: number): void {
+    const before = target.saved.size;
     for (
       let range;
       (range = own.next(first)) && range[0] <= last && first <= last;
     ) {
-      target.saved[method](Math.max(first, range[0]), Math.min(last, range[1]));
+      target.saved[isSaved ? "add" : "delete"](
+        Math.max(first, range[0]),
+        Math.min(last, range[1]),
+      );
       first = range[1] + 1;
     }
+    const growth = target.saved.size - before;
+    lane.savedBytes += growth;
+    target.written += Math.max(growth, 0);
     target.checkWanted();
-    target.noteProgress();
+    if (growth !== 0) target.noteProgress();
   }
 
-  const placer = new BodyPlacer(layout, {
+  /** Nothing is written until the sample has matched. */
+  async function compare(offset: number, bytes: Uint8Array): Promise<number> {
+    const [first, last] = lane.sample!;
+    if (offset < first) return Math.min(first - offset, bytes.length);
+    const sent = bytes.subarray(0, last + 1 - offset);
+    const stored = await readAt(file, offset, sent.length);
+    if (offset > first || sent.some((byte, at) => byte !== stored[at])) {
+      throw changedError();
+    }
+    lane.sample = offset + sent.length > last
+      ? undefined
+      : [offset + sent.length, last];
+    if (!lane.sample) onProof();
+    return sent.length;
+  }
+
+  return {
     part({ total }) {
       const known = target.remote!.length;
       if (total === undefined || total === known) return;
@@ -48,35 +120,17 @@ export async function saveBody(
       target.checkWanted();
     },
     async write(offset, bytes) {
-      const [first, last] = own.next(offset) ?? [Infinity, Infinity];
+      if (lane.sample) return await compare(offset, bytes);
+      const [first, last] = target.nextMissing(offset) ?? [Infinity, Infinity];
       if (first > offset) return Math.min(first - offset, bytes.length);
       const count = await cursor.write(
         offset,
         bytes.subarray(0, last + 1 - offset),
       );
-      target.written += count;
+      own.add(offset, offset + count - 1);
       return count;
     },
-    trust: (first, last) => mark("add", first, last),
-    distrust: (first, last) => mark("delete", first, last),
-  });
-
-  // A body is read to its end where it can be, because that proves its length.
-  const lastSent = layout.kind === "range"
-    ? layout.last
-    : (layout.total ?? Infinity) - 1;
-  const canStopEarly = layout.kind !== "multipart" && lastSent > shareEnd;
-  const outcome = await pump(body, async (chunk) => {
-    onActivity();
-    await placer.write(chunk);
-    onActivity();
-    if (canStopEarly && placer.offset > shareEnd) return "enough";
-  });
-  if (outcome === "enough") return;
-  await placer.close();
-  if (layout.kind !== "whole") return;
-  // A body that ends with its connection looks whole wherever it is cut.
-  const length = target.remote!.length ?? placer.offset;
-  if (placer.offset < length) throw shortBody(placer.offset, length);
-  target.setLength(length);
+    trust: (first, last) => mark(true, first, last),
+    distrust: (first, last) => mark(false, first, last),
+  };
 }

@@ -1,31 +1,41 @@
 // A download's files, and what is known to be in them.
 import { ignore } from "../../internal/errors.ts";
-import { DownloadError } from "../error.ts";
+import { basename, dirname, join } from "../../internal/std.ts";
+import { DownloadError, tooLarge } from "../error.ts";
 import { type ByteRange, RangeSet, sizeOf } from "../range_set.ts";
 import type { Checksum } from "./checksum.ts";
+import { withFile } from "./files.ts";
+import { isPage } from "./judge.ts";
 import { OPEN_END, type Settings } from "./options.ts";
-import { ResumeFile } from "./resume_file.ts";
-import type { Version } from "./version.ts";
-import { withFile } from "./with_file.ts";
+import { type Job, jobOf, type Part, ResumeFile } from "./resume_file.ts";
+import { decodedPathOf, partPathOf } from "./side_files.ts";
+import { isStrong, type Version } from "./version.ts";
 
 const CHECKPOINT_MS = 100;
 
 /** The locked target of one download. */
 export class Target {
-  /** The file that is written: one beside the target, or a target being patched. */
-  readonly dataPath: string;
-  /** The bytes of `remote` that the file holds. */
+  /** The name that the file gets. */
+  path: string;
+  /** The bytes of `remote` that the data file holds. */
   saved = new RangeSet();
-  /** The version that is being saved, once a response has shown it. */
+  /** The version that is being saved, once a response or an earlier run has shown it. */
   remote: Version | undefined;
   /** The server's own hash of that version. */
   digest: Checksum | undefined;
+  /** Whether an earlier run got that version from this very URL. */
+  isOfThisLink = false;
   /** What is to be saved, cut to the file's length once that is known. */
   wanted: ByteRange[] = [];
   /** Bytes that this run wrote. */
   written = 0;
-  #wantedSize = 0;
-  #path: string;
+  #wantedSet = new RangeSet();
+  /** The path after which the side files are named. */
+  #stem: string;
+  #slot: number | undefined;
+  /** Work on another version or another URL. It stays until this download has succeeded. */
+  #others: Part[] = [];
+  #job: Job;
   #settings: Settings;
   #resume!: ResumeFile;
   #timer: ReturnType<typeof setTimeout> | undefined;
@@ -33,45 +43,106 @@ export class Target {
   #checkpoint: Promise<void> = Promise.resolve();
 
   private constructor(path: string, settings: Settings) {
-    this.#path = path;
+    this.path = this.#stem = path;
     this.#settings = settings;
-    this.dataPath = settings.ranges ? path : `${path}.piecewise-part`;
+    this.#job = jobOf(settings);
   }
 
   /** Locks `path`, and takes up what an earlier run left. */
   static async open(path: string, settings: Settings): Promise<Target> {
     const target = new Target(path, settings);
-    await target.#checkReplaceable();
-    const { url: { origin, pathname, search }, ranges } = settings;
-    const job = JSON.stringify([origin + pathname + search, ranges]);
-    target.#resume = await ResumeFile.lock(path, target.dataPath, job);
-    const state = await target.#resume.load();
-    target.#want(state?.remote);
-    if (state && target.isResumable) target.saved = new RangeSet(state.ranges);
-    else target.#want(undefined);
+    if (!settings.nameOf) await target.#checkReplaceable();
+    target.#resume = await ResumeFile.lock(path);
+    target.#adopt(await target.#resume.load(settings));
     return target;
+  }
+
+  /** The file that is written: one beside the target, or a target being patched. */
+  get dataPath(): string {
+    return this.#resume.dataPathOf({ slot: this.#slot });
+  }
+
+  /** Where that file is decoded to. */
+  get decodedPath(): string {
+    return decodedPathOf(this.#stem);
   }
 
   /** Whether bytes from two responses may be put together. */
   get isResumable(): boolean {
     const { checksum, ranges } = this.#settings;
-    const isVouchedFor = this.remote?.ifRange ?? checksum ??
-      (ranges ? undefined : this.digest);
-    return isVouchedFor !== undefined &&
-      (this.remote?.length ?? ranges) !== undefined;
+    const isVouchedFor = isStrong(this.remote) || checksum !== undefined ||
+      (!ranges && this.digest !== undefined);
+    return isVouchedFor && (this.remote?.length ?? ranges) !== undefined;
   }
 
-  /** Drops all that is saved, and starts on the version `remote`. */
-  async restart(remote: Version | undefined, digest?: Checksum): Promise<void> {
+  /** Whether all that is wanted is saved. */
+  get isComplete(): boolean {
+    return this.saved.size >= this.#wantedSet.size &&
+      this.nextMissing(0) === undefined;
+  }
+
+  /** Whether work is saved of a file that is no web page. */
+  get expectsNoPage(): boolean {
+    const versions = [this.remote, ...this.#others.map(({ remote }) => remote)];
+    return !/\.x?html?$/i.test(this.path) &&
+      !(this.remote && isPage(this.remote)) &&
+      versions.some((version) => version && !isPage(version));
+  }
+
+  /** The first stretch from `offset` on that is wanted and not saved. */
+  nextMissing(offset: number): ByteRange | undefined {
+    for (let wanted; (wanted = this.#wantedSet.next(offset));) {
+      offset = Math.max(offset, wanted[0]);
+      const [start, end] = this.saved.next(offset) ?? [Infinity, Infinity];
+      if (start > offset) return [offset, Math.min(start - 1, wanted[1])];
+      offset = end + 1;
+    }
+  }
+
+  /** Starts on the version that `response` has. What is saved is set aside, if it can be resumed. */
+  async restart(
+    remote: Version,
+    digest: Checksum | undefined,
+    response: Response,
+  ): Promise<void> {
+    const { ranges, nameOf, onPath } = this.#settings;
     await this.#stopCheckpoints();
-    this.saved = new RangeSet();
-    this.digest = digest;
+    const parts = [...this.#part(), ...this.#others];
+    // There are two slots, so of two earlier versions the smaller has to go.
+    const beside = parts.filter(({ slot }) => slot !== undefined).sort((a, b) =>
+      sizeOf(b.ranges) - sizeOf(a.ranges)
+    );
+    const path = nameOf
+      ? join(dirname(this.#stem), nameOf(response))
+      : this.path;
+    if (nameOf) await this.#checkReplaceable(path);
+    this.#others = ranges ? beside : beside.slice(0, 1);
+    this.#slot = ranges ? undefined : this.#others[0]?.slot === 0 ? 1 : 0;
+    [this.path, this.saved, this.digest, this.isOfThisLink] = [
+      path,
+      new RangeSet(),
+      digest,
+      false,
+    ];
     this.#want(remote);
-    await this.#resume.clear();
-    if (this.#settings.ranges) return;
+    onPath?.(path);
+    await this.#resume.save(this.#others);
+    if (ranges) return;
     // A new file, so that no link that has the old name is written through.
     await Deno.remove(this.dataPath).catch(ignore);
     (await Deno.open(this.dataPath, { write: true, createNew: true })).close();
+  }
+
+  /** Gives up what is saved, as it has proved wrong. */
+  async discard(): Promise<void> {
+    await this.#stopCheckpoints();
+    [this.saved, this.digest, this.isOfThisLink] = [
+      new RangeSet(),
+      undefined,
+      false,
+    ];
+    this.#want(undefined);
+    await this.#resume.save(this.#others);
   }
 
   /** Notes the remote file's length. */
@@ -90,10 +161,7 @@ export class Target {
       throw new DownloadError("status", message, { status: 416 });
     }
     if ((this.#totalBytes() ?? this.saved.size) > maxBytes) {
-      throw new DownloadError(
-        "too_large",
-        `The download is too large: maxBytes is ${maxBytes}`,
-      );
+      throw tooLarge(maxBytes);
     }
   }
 
@@ -120,30 +188,96 @@ export class Target {
     });
   }
 
-  /** Gives the finished file its name, and frees the lock. */
-  async publish(): Promise<void> {
+  /** Gives the finished file at `from` its name, and frees the lock. */
+  async publish(from: string): Promise<void> {
     await this.#stopCheckpoints();
     await withFile(
-      this.dataPath,
+      from,
       { write: true, create: true },
       (data) => data.syncData(),
     );
     if (!this.#settings.ranges) {
       await this.#checkReplaceable();
-      await Deno.rename(this.dataPath, this.#path);
+      await Deno.rename(from, this.path);
+      // Another file of the same address may share the side files, and is not replaced.
+      this.#others = this.#others.filter((
+        { name, stem = basename(this.#stem), link },
+      ) =>
+        this.#settings.nameOf && (name ?? stem) !== basename(this.path) &&
+        link !== jobOf(this.#settings).link
+      );
     }
-    await this.#resume.close(false);
+    this.saved = new RangeSet();
+    await this.close();
   }
 
   /** Keeps what a later run can use, removes the rest, and frees the lock. */
-  async abandon(): Promise<void> {
+  async close(): Promise<void> {
     await this.#stopCheckpoints();
-    const keep = this.isResumable && this.saved.size > 0;
-    if (keep) await this.#record().catch(ignore);
-    else if (!this.#settings.ranges) {
-      await Deno.remove(this.dataPath).catch(ignore);
+    const kept = [...this.#part(), ...this.#others];
+    if (kept.length > 0) await this.#resume.save(kept).catch(ignore);
+    const unused = [0, 1].filter((slot) =>
+      !kept.some((part) => part.slot === slot)
+    );
+    const paths = [
+      this.decodedPath,
+      ...unused.map((slot) => partPathOf(this.#stem, slot)),
+    ];
+    await Promise.all(paths.map((path) => Deno.remove(path).catch(ignore)));
+    await this.#resume.close(kept.length > 0);
+  }
+
+  /** Goes on with the part of this URL, or else with one that may prove to be the same file. */
+  #adopt(parts: Part[]): void {
+    const { link, place, checksum } = this.#job;
+    const isPatch = this.#settings.ranges !== undefined;
+    const exact = parts.find((part) => part.link === link);
+    const part = exact ??
+      parts.find((part) =>
+        !isPatch && part.slot !== undefined &&
+        (part.place === place || (checksum && part.checksum === checksum))
+      );
+    this.digest = part?.digest;
+    this.#want(part?.remote);
+    const adopted = this.isResumable ? part : undefined;
+    this.#others = parts.filter((other) => other !== adopted);
+    if (!adopted) {
+      this.digest = undefined;
+      return this.#want(undefined);
     }
-    await this.#resume.close(keep);
+    [this.#slot, this.saved, this.isOfThisLink] = [
+      adopted.slot,
+      new RangeSet(adopted.ranges),
+      adopted === exact,
+    ];
+    // Until this URL has shown the same file, the part remains the other's.
+    if (!exact) {
+      this.#job = {
+        link: adopted.link,
+        place: adopted.place,
+        checksum: adopted.checksum,
+      };
+    }
+    if (adopted.name && this.#settings.nameOf) {
+      this.path = join(dirname(this.#stem), basename(adopted.name));
+    }
+  }
+
+  /** The part that is being saved, if it is worth keeping. */
+  #part(): Part[] {
+    if (!this.isResumable || this.saved.size === 0) return [];
+    const { remote, digest } = this;
+    const name = this.path === this.#stem ? undefined : basename(this.path);
+    const job = this.written > 0 ? jobOf(this.#settings) : this.#job;
+    return [{
+      ...job,
+      slot: this.#slot,
+      stem: basename(this.#stem),
+      name,
+      digest,
+      remote: remote!,
+      ranges: this.saved.list(),
+    }];
   }
 
   #want(remote: Version | undefined): void {
@@ -152,19 +286,17 @@ export class Target {
     this.wanted = (this.#settings.ranges ?? [[0, OPEN_END]])
       .filter(([first]) => first <= end)
       .map(([first, last]) => [first, Math.min(last, end)]);
-    this.#wantedSize = sizeOf(this.wanted);
+    this.#wantedSet = new RangeSet(this.wanted);
   }
 
   #totalBytes(): number | undefined {
-    return this.wanted.at(-1)?.[1] === OPEN_END ? undefined : this.#wantedSize;
+    return this.wanted.at(-1)?.[1] === OPEN_END
+      ? undefined
+      : this.#wantedSet.size;
   }
 
   async #record(): Promise<void> {
-    if (!this.isResumable) return;
-    await this.#resume.save({
-      remote: this.remote!,
-      ranges: this.saved.list(),
-    });
+    await this.#resume.save([...this.#part(), ...this.#others]);
   }
 
   async #stopCheckpoints(): Promise<void> {
@@ -173,20 +305,20 @@ export class Target {
     this.#timer = undefined;
   }
 
-  async #checkReplaceable(): Promise<void> {
+  async #checkReplaceable(path = this.path): Promise<void> {
     const { overwrite, ranges } = this.#settings;
-    const existing = await Deno.lstat(this.#path).catch(ignore);
+    const existing = await Deno.lstat(path).catch(ignore);
     if (existing?.isDirectory) {
-      throw new DownloadError("exists", `${this.#path} is a folder`);
+      throw new DownloadError("exists", `${path} is a folder`);
     }
     if (!existing || ranges) return;
     if (!existing.isFile && !existing.isSymlink) {
-      throw new DownloadError("exists", `${this.#path} is not a regular file`);
+      throw new DownloadError("exists", `${path} is not a regular file`);
     }
     if (overwrite) return;
     throw new DownloadError(
       "exists",
-      `${this.#path} exists: set overwrite to replace it`,
+      `${path} exists: set overwrite to replace it`,
     );
   }
 }

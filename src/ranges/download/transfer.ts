@@ -1,265 +1,359 @@
-// Decides what to ask for next, and what each answer means for the plan.
-import { codingOf } from "../../internal/http.ts";
-import { ignore } from "../../internal/errors.ts";
-import { backOff } from "../../internal/retry.ts";
-import { startWatchdog } from "../../internal/time.ts";
+// Runs a download's requests, and acts on what each of them shows.
+import { parseHttpDate } from "../../internal/http.ts";
+import { within } from "../../internal/time.ts";
 import { DownloadError } from "../error.ts";
-import {
-  encodedError,
-  invalidRange,
-  type Layout,
-  layoutOf,
-  statusError,
-} from "../layout.ts";
-import { formatRange } from "../range_header.ts";
-import type { ByteRange } from "../range_set.ts";
-import { parseReprDigest } from "./checksum.ts";
-import type { Settings } from "./options.ts";
-import type { Origin } from "./origin.ts";
-import { changedError, saveBody } from "./save_body.ts";
-import { divide, firstShare, MOST_RANGES } from "./shares.ts";
+import { invalidRange, type Layout, statusError } from "../layout.ts";
+import { checkCodings } from "./coding.ts";
+import { exchange } from "./exchange.ts";
+import { type Content, judge } from "./judge.ts";
+import type { Lane } from "./lane.ts";
+import { OPEN_END, type Settings } from "./options.ts";
+import { RateLimit } from "./rate_limit.ts";
+import { changedError } from "./save_body.ts";
+import { Scheduler } from "./scheduler.ts";
+import type { Source } from "./source.ts";
 import type { Target } from "./target.ts";
-import { differs, versionOf } from "./version.ts";
-import { withFile } from "./with_file.ts";
 
-/** Thrown when a response has changed the plan, which is no failure. */
-const REPLAN = Symbol("replan");
-/** What servers answer to a request for more ranges than they will give. */
-const REFUSALS = [400, 413, 416, 431, 501];
-const RETRIED_CODES = ["incomplete", "stalled", "invalid_range"];
-
-interface Attempt {
-  signal: AbortSignal;
-  /** Whether no other request is under way, so that this may restart the file. */
-  alone: boolean;
-  retryAfter?: string | null;
-}
+/** How often speeds are compared while nothing else happens. */
+const TICK_MS = 50;
+/** Another request may reach the node that has the validator we know. */
+const MOST_DOUBTS = 3;
+const MOST_RESTARTS = 5;
+/** A mirror that hangs must not keep a connection from the others for long. */
+const MIRROR_TRIAL_MS = 5000;
+/** Faults of the file or of the caller's limits, which no other server can mend. */
+const FINAL_CODES = ["too_large", "exists", "locked"];
+/** What a server answers that takes no Range header at all. */
+const RANGE_REFUSALS = [400, 416, 501];
 
 /** Fetches all that a target wants. */
 export class Transfer {
+  /** Whether only the checksum vouches that all the saved bytes belong together. */
+  mayBeMixed = false;
+  #sources: Source[];
   #target: Target;
-  #origin: Origin;
   #settings: Settings;
-  #connections: number;
-  #rangesPerRequest = MOST_RANGES;
-  /** A file that cannot be put together from ranges is fetched in one piece. */
-  #mode: "ranges" | "whole" | "decoded" = "ranges";
+  #limit: RateLimit | undefined;
+  #scheduler: Scheduler;
+  #running = new Map<Lane, Promise<void>>();
+  #stop = new AbortController();
+  #wake: (() => void) | undefined;
+  /** The server whose file is being saved. Only it and the first may change that. */
+  #founder: Source | undefined;
+  #begunAt: number | undefined;
+  #restarts = 0;
+  #mostSaved: number;
 
-  /** The target must be locked. */
-  constructor(target: Target, origin: Origin, settings: Settings) {
+  /** The first source is the one whose word counts. The target must be locked. */
+  constructor(sources: Source[], target: Target, settings: Settings) {
+    this.#sources = sources;
     this.#target = target;
-    this.#origin = origin;
     this.#settings = settings;
-    this.#connections = settings.connections;
+    const { maxBytesPerSecond } = settings;
+    this.#limit = maxBytesPerSecond === undefined
+      ? undefined
+      : new RateLimit(maxBytesPerSecond);
+    this.#scheduler = new Scheduler(sources, target, settings, this.#limit);
+    this.#mostSaved = target.saved.size;
+    if (target.isOfThisLink) sources[0].version = target.remote;
   }
 
-  /** Resolves when all is saved. Throws `"changed"` if that must start over. */
-  async run(): Promise<void> {
-    const target = this.#target;
-    const { signal } = this.#settings;
-    // This runs even if nothing is missing, to learn if the file is the same.
-    await this.#persist({ signal, alone: true }, (attempt) => {
-      const missing = target.saved.missing(target.wanted);
-      return this.#exchange(firstShare(missing), attempt);
-    });
-    while (true) {
-      target.checkWanted();
-      const missing = target.saved.missing(target.wanted);
-      if (missing.length === 0) return;
-      const connections = target.isResumable && this.#mode === "ranges"
-        ? this.#connections
-        : 1;
-      await this.#fetchShares(
-        divide(missing, connections, this.#rangesPerRequest),
-        connections,
-      );
-    }
-  }
-
-  async #fetchShares(
-    shares: ByteRange[][],
-    connections: number,
-  ): Promise<void> {
-    const stop = new AbortController();
-    const signal = AbortSignal.any([this.#settings.signal, stop.signal]);
-    const queue = shares.values();
-    const work = async (): Promise<void> => {
-      for (const share of queue) {
-        await this.#fetchShare(share, { signal, alone: connections === 1 });
-      }
+  /** Resolves when all is saved. `given` answers a first request for `bytes=0-`. */
+  async run(given?: Response): Promise<void> {
+    const scheduler = this.#scheduler;
+    const signal = AbortSignal.any([this.#settings.signal, this.#stop.signal]);
+    const halt = (): void => {
+      for (const lane of scheduler.lanes) lane.stop();
+      this.#wake?.();
     };
-    await Promise.all(Array.from(
-      { length: Math.min(connections, shares.length) },
-      () => work().catch((error) => stop.abort(error)),
-    ));
-    if (stop.signal.reason !== REPLAN) signal.throwIfAborted();
-  }
-
-  async #fetchShare(share: ByteRange[], base: Attempt): Promise<void> {
-    const target = this.#target;
-    const missing = (): ByteRange[] => {
-      const end = target.wanted.at(-1)?.[1] ?? -1;
-      return target.saved.missing(
-        share.map(([first, last]) => [first, Math.min(last, end)]),
-      );
-    };
-    while (missing().length > 0) {
-      await this.#persist(base, async (attempt) => {
-        const before = missing();
-        if (before.length === 0) return;
-        await this.#exchange(before, attempt);
-        if (String(missing()) !== String(before)) return;
-        throw invalidRange(
-          `it lacks byte ${before[0][0]}, which was asked for`,
-        );
-      });
-    }
-  }
-
-  /** Tries `step` until it succeeds, or fails too often without any progress. */
-  async #persist(
-    base: Attempt,
-    step: (attempt: Attempt) => Promise<void>,
-  ): Promise<void> {
-    const target = this.#target;
-    let best = target.saved.size;
-    for (let failures = 0;;) {
-      const attempt = { ...base };
-      try {
-        return await step(attempt);
-      } catch (error) {
-        base.signal.throwIfAborted();
-        if (error === REPLAN && (base.alone || this.#connections > 1)) continue;
-        if (!isTransient(error)) throw error;
-        if (error.code === "invalid_range") this.#rangesPerRequest = 1;
-        if (target.isResumable && target.saved.size > best) failures = 0;
-        best = Math.max(best, target.saved.size);
-        if (
-          failures >= this.#settings.retries ||
-          !await backOff(failures++, attempt.retryAfter, base.signal)
-        ) throw error;
-      }
-    }
-  }
-
-  /** One request for as much of `missing` as fits, under the stall timeout. */
-  async #exchange(missing: ByteRange[], attempt: Attempt): Promise<void> {
-    const { stallTimeoutMs } = this.#settings;
-    const target = this.#target;
-    const own = new AbortController();
-    const signal = AbortSignal.any([attempt.signal, own.signal]);
-    const watchdog = startWatchdog(stallTimeoutMs, () => {
-      const message = `The server sent nothing for ${stallTimeoutMs} ms`;
-      own.abort(new DownloadError("stalled", message));
-    });
-    const asked: ByteRange[] = missing.length > 0 ? missing : [[0, 0]];
-    const { header, count } = formatRange(asked, this.#rangesPerRequest);
-    let response: Response | undefined;
+    signal.addEventListener("abort", halt);
+    this.#sources[0].asksFromStart = given !== undefined;
     try {
-      response = await this.#origin.get(this.#headersFor(header), signal);
-      attempt.retryAfter = response.headers.get("retry-after");
-      const layout = await this.#judge(response, count, attempt.alone);
-      if (layout.kind === "nothing") return;
-      const share = layout.kind === "whole" ? target.wanted : missing;
-      const content = { body: response.body, layout };
-      await withFile(
-        target.dataPath,
-        { write: true, create: true },
-        (file) => saveBody(content, share, target, file, watchdog.feed),
-      );
-    } catch (error) {
-      signal.throwIfAborted();
-      throw error;
+      while (true) {
+        const woken = new Promise<void>((resolve) => this.#wake = resolve);
+        signal.throwIfAborted();
+        for (const lane of scheduler.lanes) {
+          if (scheduler.isSpent(lane)) lane.stop();
+        }
+        if (scheduler.isConfirmed) this.#target.checkWanted();
+        // Even if nothing is missing, one request must show that the file is the same.
+        if (
+          scheduler.isConfirmed && this.#target.isComplete &&
+          scheduler.lanes.size === 0
+        ) return;
+        for (let lane; (lane = scheduler.next()); given = undefined) {
+          this.#running.set(lane, this.#drive(lane, given));
+        }
+        this.#checkHope();
+        await within(woken, TICK_MS);
+      }
     } finally {
-      watchdog.stop();
-      response?.body?.cancel().catch(ignore);
+      this.#stop.abort();
+      await Promise.all(this.#running.values());
     }
   }
 
-  #headersFor(range: string): Record<string, string> {
-    if (this.#mode === "decoded") return { "accept-encoding": "gzip, br" };
-    const identity = { "accept-encoding": "identity" };
-    if (this.#mode === "whole") return identity;
-    const ifRange = this.#target.remote?.ifRange;
-    return { ...identity, range, ...ifRange && { "if-range": ifRange } };
+  /** Throws if no server is left. The first one's fault says the most. */
+  #checkHope(): void {
+    if (this.#scheduler.lanes.size > 0) return;
+    if (this.#sources.every(({ fault }) => fault !== undefined)) {
+      throw this.#sources[0].fault;
+    }
   }
 
-  /** Gives the layout of a response whose body may be saved, or throws. */
-  async #judge(
+  /** Never rejects. */
+  async #drive(lane: Lane, given: Response | undefined): Promise<void> {
+    const { source } = lane;
+    const [scheduler, target, settings] = [
+      this.#scheduler,
+      this.#target,
+      this.#settings,
+    ];
+    const span = lane.ranges[0][1] - lane.ranges[0][0] + 1;
+    const isTrial = lane.sample !== undefined && scheduler.isConfirmed;
+    const [wantedByte] = lane.ranges.flatMap(([first]) =>
+      target.nextMissing(first)?.[0] === first ? [first] : []
+    );
+    const failure = await exchange({
+      lane,
+      target,
+      given,
+      limit: this.#limit,
+      stallTimeoutMs: Math.min(
+        settings.stallTimeoutMs,
+        isTrial ? MIRROR_TRIAL_MS : Infinity,
+      ),
+      sendsIfRange: !this.#isVouchedFor(),
+      admit: (response, rangesAsked) =>
+        this.#admit(lane, response, rangesAsked, span),
+      isSpent: () => scheduler.isSpent(lane),
+      onProof: () => this.#trust(source, lane.version!),
+    }).then(() => {
+      const isVain = lane.acceptedAt !== undefined && !lane.signal.aborted &&
+        lane.savedBytes <= 0;
+      const lacking = lane.sample?.[0] ??
+        (target.nextMissing(wantedByte)?.[0] === wantedByte
+          ? wantedByte
+          : undefined);
+      if (isVain && lacking !== undefined && !target.isComplete) {
+        return invalidRange(`it lacks byte ${lacking}, which was asked for`);
+      }
+    }, (error: unknown) => error ?? new Error("The request was aborted"));
+
+    scheduler.lanes.delete(lane);
+    if (lane.savedBytes > 0) source.rate = lane.rate ?? source.rate;
+    if (
+      lane.savedBytes > 0 &&
+      (target.isResumable || target.saved.size > this.#mostSaved)
+    ) source.progressed();
+    this.#mostSaved = Math.max(this.#mostSaved, target.saved.size);
+    // A server that backs off is marked so before anything else is planned.
+    const handled = failure &&
+      this.#fail(lane, failure, span).catch((error) => this.#stop.abort(error));
+    this.#wake?.();
+    this.#running.delete(lane);
+    await handled;
+    this.#wake?.();
+  }
+
+  /** Acts on the verdict, and gives the layout if the body is to be saved. */
+  async #admit(
+    lane: Lane,
     response: Response,
     rangesAsked: number,
-    alone: boolean,
-  ): Promise<Layout> {
-    const { status, headers } = response;
-    const target = this.#target;
-    const isPatch = this.#settings.ranges !== undefined;
-    const askForFewer = (): symbol => {
-      const fewer = Math.ceil(rangesAsked / 10);
-      this.#rangesPerRequest = Math.min(this.#rangesPerRequest, fewer);
-      return REPLAN;
-    };
-    const isRanged = this.#mode === "ranges";
-    const isMultiple = isRanged && rangesAsked > 1;
-    if (isMultiple && REFUSALS.includes(status)) throw askForFewer();
-
-    const layout = layoutOf(response);
-    const seen = versionOf(headers, layout.total);
-    if (layout.kind === "nothing") {
-      const known = target.remote?.length;
-      if (status !== 416 || !isRanged) throw statusError(status);
-      if (known !== undefined && known !== layout.total) throw changedError();
-      if (!isPatch) throw this.#switchTo("whole");
-      if (layout.total === undefined) throw statusError(status);
-      target.setLength(layout.total);
-      target.checkWanted();
-      return layout;
+    span: number,
+  ): Promise<Layout | undefined> {
+    const { source } = lane;
+    const [target, settings] = [this.#target, this.#settings];
+    const verdict = judge(response, {
+      rangesAsked,
+      isPatch: settings.ranges !== undefined,
+      remote: target.remote,
+      own: source.version,
+      digest: target.digest,
+      isVouchedFor: this.#isVouchedFor(),
+      expectsNoPage: target.expectsNoPage,
+      begunAt: this.#begunAt,
+      isRaw: !settings.fetch,
+    });
+    switch (verdict.kind) {
+      case "fewer":
+        source.mostRanges = Math.min(
+          source.mostRanges,
+          Math.ceil(rangesAsked / 10),
+        );
+        return;
+      case "whole":
+      case "fromStart":
+        if (!this.#leads(source)) throw changedError();
+        if (verdict.kind === "whole") source.mostRanges = 0;
+        else if (source.asksFromStart) throw statusError(416);
+        source.asksFromStart = true;
+        return;
+      case "pastEnd":
+        target.setLength(verdict.length);
+        target.checkWanted();
+        throw statusError(416);
+      case "unproven":
+        if (lane.sample) break;
+        if (!await this.#replace(lane, response, verdict)) return;
+        break;
+      case "same":
+        this.mayBeMixed ||= source.version!.etag !== verdict.version.etag;
+        // One response from the start serves better than several.
+        if (
+          verdict.layout.kind === "whole" && this.#scheduler.sending(source) > 0
+        ) return void source.limit(1, true);
+        this.#trust(source, source.version!);
+        break;
+      case "unsure":
+        if (!this.#leads(source)) throw changedError();
+        if (this.#scheduler.sending(source) > 0) {
+          return void source.limit(this.#scheduler.sending(source), true);
+        }
+        if (
+          source.version && target.saved.size > 0 &&
+          source.doubts++ < MOST_DOUBTS
+        ) return;
+        // falls through
+      case "new":
+        if (!await this.#replace(lane, response, verdict)) return;
     }
-    if (!isRanged && layout.kind !== "whole") {
-      throw invalidRange("it is partial, though the whole file was asked for");
-    }
-    const coding = codingOf(headers);
-    if (coding && (isPatch || !["gzip", "br"].includes(coding))) {
-      throw encodedError(coding, "though none was asked for");
-    }
-    if (coding && this.#mode !== "decoded") throw this.#switchTo("decoded");
-
-    const isChanged = target.remote !== undefined &&
-      differs(target.remote, seen);
-    if (isChanged && isRanged) throw changedError();
-    if (layout.kind === "whole") {
-      if (isMultiple) throw askForFewer();
-      if (!alone) throw this.#switchTo(this.#mode);
-    }
-    // Unless a validator says that it is the same, a whole file replaces all.
-    if (
-      !target.remote || isChanged ||
-      (layout.kind === "whole" && !target.remote.ifRange)
-    ) {
-      await target.restart(seen);
-    }
-    if (!coding) target.digest ??= parseReprDigest(headers);
+    target.digest ??= verdict.digest;
     target.checkWanted();
+    source.granted(span);
+    this.#begunAt ??= parseHttpDate(response.headers.get("date")) || undefined;
+    this.#place(lane, response, verdict);
+    this.#wake?.();
+    return verdict.layout;
+  }
 
-    const isComplete = layout.kind === "whole" ||
-      (layout.kind === "range" && layout.first === 0 &&
-        layout.last + 1 === layout.total);
-    if (!isPatch && !isComplete && !target.isResumable) {
-      throw this.#switchTo("whole");
+  /** Turns to the response's version, once every other request has ended. */
+  async #replace(
+    lane: Lane,
+    response: Response,
+    { version, digest }: Content,
+  ): Promise<boolean> {
+    const { source } = lane;
+    const [target, scheduler] = [this.#target, this.#scheduler];
+    if (!this.#leads(source)) throw changedError();
+    checkCodings(version, target.path, this.#settings);
+    // What an earlier run left may be stale, and a file without a validator always starts again.
+    if (scheduler.isConfirmed && target.isResumable) {
+      if (++this.#restarts > (this.#settings.retries ?? MOST_RESTARTS)) {
+        throw changedError();
+      }
+      // Each further request might find the file changed again.
+      if (this.#restarts > 1) source.limit(1, true);
     }
-    return layout;
+    scheduler.isConfirmed = false;
+    const others = [...scheduler.lanes].filter((other) => other !== lane);
+    for (const other of others) other.stop();
+    await Promise.all(others.map((other) => this.#running.get(other)));
+    await target.restart(version, digest, response);
+    for (const other of this.#sources) other.version = undefined;
+    [this.#founder, this.#begunAt, lane.sample] = [
+      source,
+      undefined,
+      undefined,
+    ];
+    this.mayBeMixed = false;
+    this.#trust(source, version);
+    return !lane.signal.aborted;
   }
 
-  /** Goes on with one connection. */
-  #switchTo(mode: "ranges" | "whole" | "decoded"): symbol {
-    this.#mode = mode;
-    this.#connections = 1;
-    return REPLAN;
+  /** Tells the lane what its response really holds. */
+  #place(
+    lane: Lane,
+    { headers, status }: Response,
+    { layout, version }: Content,
+  ): void {
+    lane.version = version;
+    lane.accept();
+    if (layout.kind === "multipart") return void (lane.mustFinish = true);
+    const [first, last] = layout.kind === "range"
+      ? [layout.first, layout.last]
+      : [0, (layout.total ?? OPEN_END + 1) - 1];
+    const wasLater = lane.position > 0;
+    [lane.position, lane.last] = [first, last];
+    // Of ranges that the server has merged, all are still to come.
+    const reached = lane.ranges.filter(([start]) => start <= last);
+    lane.ranges = reached.length > 1 ? reached : [[first, last]];
+    // A body that is longer than its range may be the whole file, put at the wrong place.
+    lane.mustFinish = first > 0 && !headers.has("content-length");
+    const hasNoRanges = layout.kind === "whole" && status !== 206 &&
+      (wasLater || headers.get("accept-ranges") !== "bytes");
+    if (!hasNoRanges) return;
+    lane.source.limit(1, true);
+    lane.source.hasDenied = true;
   }
-}
 
-function isTransient(error: unknown): error is DownloadError {
-  if (!(error instanceof DownloadError)) return false;
-  const { code, status = 0 } = error;
-  return RETRIED_CODES.includes(code) || status === 408 || status === 429 ||
-    (status >= 500 && status !== 501);
+  #trust(source: Source, version: Content["version"]): void {
+    this.mayBeMixed ||= source.version === undefined &&
+      this.#target.saved.size > 0;
+    source.version = version;
+    this.#founder ??= source;
+    this.#scheduler.isConfirmed = true;
+    this.#wake?.();
+  }
+
+  /** A failure costs a connection, a server or the download. */
+  async #fail(lane: Lane, error: unknown, span: number): Promise<void> {
+    const { source } = lane;
+    if (this.#stop.signal.aborted) return;
+    if (!(error instanceof DownloadError) || FINAL_CODES.includes(error.code)) {
+      throw error;
+    }
+    if (
+      error.code === "changed" && lane.acceptedAt !== undefined &&
+      this.#leads(source)
+    ) {
+      // Its bytes differ under the same validator, so the next response starts the file anew.
+      if (++this.#restarts > (this.#settings.retries ?? MOST_RESTARTS) + 1) {
+        throw error;
+      }
+      [source.version, source.asksFromStart] = [undefined, true];
+      this.#scheduler.isConfirmed = false;
+      for (const other of this.#scheduler.lanes) other.stop();
+      return;
+    }
+    if (error.code === "invalid_range") {
+      source.mostRanges = Math.min(source.mostRanges, 1);
+    }
+    if (source.shrinks(error, span, lane.isBonus)) return;
+    const sending = this.#scheduler.sending(source);
+    if (
+      lane.acceptedAt === undefined && (lane.isBonus || sending > 0) &&
+      error.code !== "changed"
+    ) {
+      const { status = 0 } = error;
+      source.hasDenied ||= status > 0 && status < 500 && status !== 429;
+      return source.limit(sending);
+    }
+    if (
+      source.mostRanges > 0 && !this.#settings.ranges &&
+      RANGE_REFUSALS.includes(error.status ?? 0) && this.#leads(source)
+    ) {
+      return void (source.mostRanges = 0);
+    }
+    if (source.isWaiting) return;
+    if (await source.recovers(error, lane.retryAfter, this.#stop.signal)) {
+      return;
+    }
+    // What is still open may yet bring the rest.
+    if (this.#scheduler.sending(source) > 0) source.limit(1, true);
+    else source.fault = error;
+  }
+
+  /** Whether a server's word may replace the file. A mirror's may only where nothing else is known. */
+  #leads(source: Source): boolean {
+    if (source === this.#founder || !this.#target.remote) return true;
+    const [first] = this.#sources;
+    return source === first && (!this.#founder || !this.#settings.checksum);
+  }
+
+  #isVouchedFor(): boolean {
+    return this.#settings.checksum !== undefined && !this.#settings.isStrict &&
+      !this.#settings.ranges;
+  }
 }

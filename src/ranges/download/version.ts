@@ -1,5 +1,6 @@
 // Telling whether two responses come from the same version of a file.
-import { parseHttpDate } from "../../internal/http.ts";
+import { codingsOf, parseHttpDate } from "../../internal/http.ts";
+import { mediaTypeOf } from "../../multipart/content_type.ts";
 
 /** What a response says about the file's version. It is kept in resume files. */
 export interface Version {
@@ -7,7 +8,14 @@ export interface Version {
   lastModified?: string;
   /** The value for If-Range, if a validator is strong enough for it. */
   ifRange?: string;
+  /** Whether `lastModified` is a strong validator beside a weak ETag, which forbids If-Range. */
+  isDated?: boolean;
+  /** The length as it is sent, with its codings. */
   length?: number;
+  /** The media type. */
+  type?: string;
+  /** The content codings, in the order in which they were applied. */
+  codings?: string[];
 }
 
 /** Reads the version from a response's headers. */
@@ -17,25 +25,47 @@ export function versionOf(
 ): Version {
   const etag = headers.get("etag") || undefined;
   const lastModified = headers.get("last-modified") || undefined;
-  // A file can change twice within the second that Last-Modified names.
-  const settled =
+  const codings = codingsOf(headers);
+  const type = mediaTypeOf(headers.get("content-type"));
+  // A file can change twice within the second that Last-Modified names, and
+  // two compressions of one file need not give the same bytes.
+  const isSettled = codings.length === 0 &&
     parseHttpDate(headers.get("date")) - parseHttpDate(lastModified) >= 1000;
-  const ifRange = etag === undefined
-    ? settled ? lastModified : undefined
-    : etag.startsWith("W/")
-    ? undefined
-    : etag;
-  return { etag, lastModified, ifRange, length };
+  const isWeak = etag?.startsWith("W/");
+  return {
+    etag,
+    lastModified,
+    ifRange: isWeak
+      ? undefined
+      : etag ?? (isSettled ? lastModified : undefined),
+    isDated: (isWeak && isSettled) || undefined,
+    length,
+    type: /^$|byteranges$/.test(type) ? undefined : type,
+    codings: codings.length > 0 ? codings : undefined,
+  };
+}
+
+/** Whether responses that agree with `version` have the same bytes. */
+export function isStrong(version: Version | undefined): boolean {
+  return version?.ifRange !== undefined || version?.isDated === true;
+}
+
+/** Whether the two cannot be the same bytes, whatever vouches for them. */
+export function differsInShape(known: Version, seen: Version): boolean {
+  return disagree(known.length, seen.length) ||
+    String(known.codings) !== String(seen.codings);
 }
 
 /** Whether anything in `seen` contradicts `known`. */
 export function differs(known: Version, seen: Version): boolean {
-  const disagree = (name: "length" | "lastModified"): boolean =>
-    known[name] !== undefined && seen[name] !== undefined &&
-    known[name] !== seen[name];
-  // A 206 must repeat the ETag, but may leave Last-Modified out.
-  return disagree("length") ||
-    (known.etag === undefined
-      ? disagree("lastModified")
-      : known.etag !== seen.etag);
+  if (differsInShape(known, seen)) return true;
+  if (known.isDated && known.lastModified !== seen.lastModified) return true;
+  // The 206 to an If-Range must repeat the ETag, but may leave Last-Modified out.
+  return known.etag === undefined
+    ? disagree(known.lastModified, seen.lastModified)
+    : known.etag !== seen.etag;
+}
+
+function disagree<T>(known: T | undefined, seen: T | undefined): boolean {
+  return known !== undefined && seen !== undefined && known !== seen;
 }

@@ -1,0 +1,179 @@
+// Says what a response means for a download. It changes nothing.
+import { parseHttpDate } from "../../internal/http.ts";
+import { formatBytes } from "../../internal/std.ts";
+import { printable } from "../../internal/printable.ts";
+import { DownloadError } from "../error.ts";
+import { invalidRange, type Layout, layoutOf, statusError } from "../layout.ts";
+import { type Checksum, parseReprDigest } from "./checksum.ts";
+import {
+  differs,
+  differsInShape,
+  isStrong,
+  type Version,
+  versionOf,
+} from "./version.ts";
+
+/** What was asked, and what is known. */
+export interface Case {
+  /** How many ranges the request named. */
+  rangesAsked: number;
+  isPatch: boolean;
+  /** The version that is being saved. */
+  remote: Version | undefined;
+  /** That version as this server describes it, if it has been shown to have it. */
+  own: Version | undefined;
+  /** The server's own hash of that version. */
+  digest: Checksum | undefined;
+  /** Whether the caller's checksum will find a mix of versions. */
+  isVouchedFor: boolean;
+  /** Whether work is saved of a file that is no web page. */
+  expectsNoPage: boolean;
+  /** The server's clock when this run first got that version. */
+  begunAt: number | undefined;
+  /** Whether `fetch` is known to leave a 200's coding alone. */
+  isRaw: boolean;
+}
+
+/** A response that carries bytes of some file. */
+export interface Content {
+  layout: Layout;
+  version: Version;
+  digest: Checksum | undefined;
+}
+
+/** What to do with a response. */
+export type Verdict =
+  /** It has the version that is being saved. */
+  | ({ kind: "same" } & Content)
+  /** It claims so, from an address that has not yet shown it. */
+  | ({ kind: "unproven" } & Content)
+  /** It may be the same bytes under another validator, as from another node of a CDN. */
+  | ({ kind: "unsure" } & Content)
+  /** It has another version, or the first. */
+  | ({ kind: "new" } & Content)
+  /** Ask again: for fewer ranges, from the start, or without a range. */
+  | { kind: "fewer" | "fromStart" | "whole" }
+  /** The ranges of a patch lie beyond this length. */
+  | { kind: "pastEnd"; length: number };
+
+/** What servers answer to a request for more ranges than they will give. */
+const REFUSALS = [400, 413, 416, 431, 501];
+const PAGE_TYPES = ["text/html", "application/xhtml+xml"];
+
+/** Whether a version is a web page. */
+export function isPage({ type = "" }: Version): boolean {
+  return PAGE_TYPES.includes(type);
+}
+
+/** Gives the verdict, or throws a `DownloadError` for a response that is of no use. */
+export function judge(
+  response: Pick<Response, "status" | "headers">,
+  known: Case,
+): Verdict {
+  const { status, headers } = response;
+  const { rangesAsked, isPatch, remote } = known;
+  if (rangesAsked > 1 && REFUSALS.includes(status)) return { kind: "fewer" };
+  const layout = layoutOf(response, known.isRaw);
+  if (layout.kind === "nothing") return judgeEmpty(status, layout.total, known);
+  if (rangesAsked === 0 && layout.kind !== "whole") {
+    throw invalidRange("it is partial, though the whole file was asked for");
+  }
+
+  const version = versionOf(headers, layout.total);
+  const digest = version.codings ? undefined : parseReprDigest(headers);
+  const kind = compare(version, digest, layout, known);
+  if (kind === "new" || kind === "unsure" || isPage(version)) {
+    checkIsFile(status, version, layout, known);
+  }
+  if (layout.kind === "whole" && rangesAsked > 1) return { kind: "fewer" };
+  const isComplete = layout.kind === "whole" ||
+    (layout.kind === "range" && layout.first === 0 &&
+      layout.last + 1 === layout.total);
+  const canJoin = (kind === "new" ? version : remote!).length !== undefined &&
+    (kind !== "new" || isStrong(version) || known.isVouchedFor ||
+      digest !== undefined);
+  if (!isPatch && !isComplete && !canJoin) return { kind: "whole" };
+  return { kind, layout, version, digest };
+}
+
+function judgeEmpty(
+  status: number,
+  length: number | undefined,
+  { rangesAsked, isPatch, remote }: Case,
+): Verdict {
+  if (status !== 416 || rangesAsked === 0) throw statusError(status);
+  // The file may have shrunk. Only its bytes can show that.
+  if (length !== undefined && (remote?.length ?? length) !== length) {
+    return { kind: length > 0 || isPatch ? "fromStart" : "whole" };
+  }
+  if (isPatch && length !== undefined) return { kind: "pastEnd", length };
+  if (length === 0) return { kind: "whole" };
+  throw statusError(status);
+}
+
+function compare(
+  seen: Version,
+  digest: Checksum | undefined,
+  layout: Layout,
+  known: Case,
+): "same" | "unproven" | "unsure" | "new" {
+  const { remote, own, isPatch } = known;
+  if (!remote || differsInShape(remote, seen)) return "new";
+  const isComparable = digest && digest.algorithm === known.digest?.algorithm;
+  if (isComparable && digest.hex !== known.digest!.hex) return "new";
+  const isVouchedFor = known.isVouchedFor || isComparable;
+  const agrees = !differs(own ?? remote, seen);
+  // Without a strong validator, a whole file replaces all.
+  if (
+    layout.kind === "whole" &&
+    !(own && agrees && isStrong(own) && isStrong(seen))
+  ) {
+    return isStrong(remote) && isStrong(seen) && !hasChanged(seen, known)
+      ? "unsure"
+      : "new";
+  }
+  if (!own) {
+    const isClaimed = agrees && isStrong(remote) && isStrong(seen);
+    return (isClaimed || isVouchedFor) && seen.length !== undefined
+      ? "unproven"
+      : "new";
+  }
+  if (agrees) return isPatch || isVouchedFor || isStrong(own) ? "same" : "new";
+  if (hasChanged(seen, known)) return "new";
+  return isVouchedFor && !isPatch ? "same" : "unsure";
+}
+
+/** A file that is rewritten in place tears the response that is reading it. */
+function hasChanged(
+  { lastModified }: Version,
+  { own, begunAt }: Case,
+): boolean {
+  return lastModified !== own?.lastModified &&
+    parseHttpDate(lastModified) >= (begunAt ?? Infinity);
+}
+
+/** A sign-in page or a captive portal answers 200 to anything. */
+function checkIsFile(
+  status: number,
+  seen: Version,
+  { kind }: Layout,
+  { remote, expectsNoPage }: Case,
+): void {
+  const hasValidator = ({ etag, lastModified }: Version): boolean =>
+    (etag ?? lastModified) !== undefined;
+  const isNameless = remote && kind === "whole" && !hasValidator(seen) &&
+    (seen.length === undefined || seen.length !== remote.length) &&
+    (hasValidator(remote) || seen.type !== remote.type);
+  if (!isNameless && !(expectsNoPage && isPage(seen))) return;
+  const size = seen.length === undefined
+    ? ""
+    : `${formatBytes(seen.length)} of `;
+  throw new DownloadError(
+    "not_the_file",
+    `The server answered ${status} with ${size}${
+      printable(seen.type ?? "untyped data")
+    } ` +
+      "in place of the file, perhaps a sign-in page or a captive portal",
+    { status },
+  );
+}
