@@ -6,6 +6,7 @@ const SUITES = [
   "resumable",
   "multipart",
   "ranges",
+  "uneven",
   "message",
   "redis",
 ];

@@ -338,24 +338,31 @@ test("without a validator, only a checksum allows a resume", async () => {
   assert((await assertDownloads(server, dir, { checksum })).written <= 700_000);
 });
 
-test("a resume file of format 1 is still read", async () => {
-  using dir = tempDir();
-  using server = fileServer();
-  const fixture = inProject("tests/ranges/resume_v1.json");
-  await Deno.copyFile(fixture, dir.path("f.piecewise-resume"));
-  await Deno.writeFile(
-    dir.path("f.piecewise-part"),
-    server.content.subarray(0, 32_768),
-  );
-  const options = { fetch: (_, init) => fetch(server.url, init) };
-  const { written } = await assertDownloads(
-    server,
-    dir,
-    options,
-    "http://127.0.0.1/file?v=1",
-  );
-  assertEquals(written, 1e6 - 32_768);
-});
+for (const format of [1, 2]) {
+  test(`a resume file of format ${format} is read, also after a wrong URL`, async () => {
+    using dir = tempDir();
+    using server = fileServer();
+    const fixture = inProject(`tests/ranges/resume_v${format}.json`);
+    await Deno.copyFile(fixture, dir.path("f.piecewise-resume"));
+    await Deno.writeFile(
+      dir.path("f.piecewise-part"),
+      server.content.subarray(0, 32_768),
+    );
+    const missing = { fetch: () => Promise.resolve(status(404)) };
+    await assertFails(
+      "status",
+      download("http://127.0.0.1/typo", dir.path("f"), missing),
+    );
+    const options = { fetch: (_, init) => fetch(server.url, init) };
+    const { written } = await assertDownloads(
+      server,
+      dir,
+      options,
+      "http://127.0.0.1/file?v=1",
+    );
+    assertEquals(written, 1e6 - 32_768);
+  });
+}
 
 test("an expired redirect is resolved again, and gets no credentials", async () => {
   using dir = tempDir();
