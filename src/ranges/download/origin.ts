@@ -1,56 +1,86 @@
-// Makes a download's requests: redirects, credentials and connections.
+// Makes the requests to one source, and remembers where its URL leads.
 import { abortable } from "../../internal/time.ts";
-import { describeError, ignore } from "../../internal/errors.ts";
+import { ignore } from "../../internal/errors.ts";
 import { DownloadError } from "../error.ts";
+import { Credentials } from "./credentials.ts";
 import type { Settings } from "./options.ts";
+import { discard, followRedirects } from "./redirects.ts";
+import { unreachableError } from "./unreachable.ts";
 
-const CREDENTIALS = ["authorization", "cookie", "proxy-authorization"];
 /** What a signed URL answers once it has expired. */
 const EXPIRED = [400, 401, 403, 404, 410];
+
+/** Where a URL led. Each lookup makes a new one, so identity tells its age. */
+interface Lead {
+  url: URL;
+  /** Whether a request there was given up before any answer came. */
+  silent?: boolean;
+}
+
+type Ask = (url: URL) => Promise<Response>;
 
 /** One source of a download: its URL, or a mirror. */
 export class Origin {
   #url: URL;
   #settings: Settings;
+  #credentials: Credentials;
   #client: Deno.HttpClient | undefined;
-  /** Where the URL led. Staying there keeps all requests on one mirror. */
-  #resolved: string | undefined;
+  /**
+   * Staying there keeps all requests on one node. It is kept until a better one
+   * is known, because the URL itself may work only once.
+   */
+  #lead: Lead | undefined;
+  /** Settles when the lookup that is under way does. */
+  #lookup: Promise<void> | undefined;
 
   /** It must be closed. */
   constructor(url: URL, settings: Settings) {
-    this.#url = url;
     this.#settings = settings;
+    this.#credentials = new Credentials(settings);
+    this.#url = this.#credentials.takeLogin(url);
     // Over HTTP/2, parallel requests would share one connection.
     if (!settings.fetch) this.#client = Deno.createHttpClient({ http2: false });
   }
 
-  /** Makes a GET with the caller's headers and `extra`. */
+  /**
+   * Makes a GET with the caller's headers and `extra`, and follows redirects.
+   * The response's `url` is the final one, without a password.
+   */
   async get(
     extra: Record<string, string>,
     signal: AbortSignal,
   ): Promise<Response> {
-    const url = this.#url;
-    const resolved = this.#resolved;
-    const headers = new Headers(this.#settings.headers);
-    for (const [name, value] of Object.entries(extra)) headers.set(name, value);
-    if (url.origin !== this.#settings.url.origin) {
-      for (const name of CREDENTIALS) headers.delete(name);
+    const ask: Ask = (start) =>
+      followRedirects(start, this.#credentials, (url, headers) => {
+        for (const name in extra) headers.set(name, extra[name]);
+        return this.#fetch(url, headers, signal);
+      });
+    const known = this.#lead;
+    if (known?.url.href === this.#url.href) return await this.#lookUp(ask);
+
+    const skipped = known?.silent;
+    const outcome = skipped ? undefined : await this.#try(known, ask, signal);
+    if (outcome && !(outcome instanceof DownloadError)) return outcome;
+
+    // Calls that need a new lead at the same time share one lookup.
+    if (this.#lookup) await abortable(this.#lookup, signal);
+    if (this.#lead !== known) {
+      const shared = await this.#try(this.#lead, ask, signal);
+      if (shared && !(shared instanceof DownloadError)) return shared;
     }
-    if (resolved) {
-      const reduced = new Headers(headers);
-      if (new URL(resolved).origin !== url.origin) {
-        for (const name of CREDENTIALS) reduced.delete(name);
-      }
-      const response = await this.#fetch(resolved, reduced, signal).catch(
-        ignore,
-      );
-      if (response && !EXPIRED.includes(response.status)) return response;
-      response?.body?.cancel().catch(ignore);
-      this.#resolved = undefined;
+    const lookup = this.#lookUp(ask);
+    this.#lookup ??= lookup.then(ignore, ignore).then(() =>
+      this.#lookup = undefined
+    );
+    const response = await lookup;
+    if (!EXPIRED.includes(response.status) || !(outcome || skipped)) {
+      return response;
     }
-    const response = await this.#fetch(url.href, headers, signal);
-    if (response.ok && response.redirected) this.#resolved = response.url;
-    return response;
+    // The URL is spent, but where it led may only have been out of reach.
+    discard(response);
+    if (outcome) throw outcome;
+    known!.silent = false;
+    return await ask(known!.url);
   }
 
   /** Closes the connections. */
@@ -58,8 +88,39 @@ export class Origin {
     this.#client?.close();
   }
 
+  /** Gives nothing if the lead has expired, and the error if it is out of reach. */
+  async #try(
+    lead: Lead | undefined,
+    ask: Ask,
+    signal: AbortSignal,
+  ): Promise<Response | DownloadError | undefined> {
+    if (!lead) return;
+    try {
+      const response = await ask(lead.url);
+      // Some servers send an expired link on to a sign-in page.
+      const expired = EXPIRED.includes(response.status) ||
+        (response.url !== lead.url.href && isPage(response));
+      if (!expired) return response;
+      discard(response);
+    } catch (error) {
+      if (signal.aborted) lead.silent = true;
+      else if (error instanceof DownloadError) return error;
+      throw error;
+    }
+  }
+
+  /** Asks the URL itself, and notes where it leads. */
+  async #lookUp(ask: Ask): Promise<Response> {
+    const response = await ask(this.#url);
+    // A captive portal must not take the place of the file's address.
+    if (response.ok && !isPage(response)) {
+      this.#lead = { url: new URL(response.url) };
+    }
+    return response;
+  }
+
   async #fetch(
-    url: string,
+    url: URL,
     headers: Headers,
     signal: AbortSignal,
   ): Promise<Response> {
@@ -67,22 +128,21 @@ export class Origin {
     const init = {
       headers,
       signal,
+      redirect: "manual" as const,
       ...this.#client && { client: this.#client },
     };
     signal.throwIfAborted();
     try {
-      return await abortable(fetch(url, init), signal);
+      return await abortable(fetch(url.href, init), signal);
     } catch (cause) {
-      if (signal.aborted || cause instanceof Deno.errors.NotCapable) {
-        throw cause;
-      }
-      // A URL may hold credentials, so the message has only its host.
-      const problem = describeError(cause).replace(
-        / for url \(.*?\)| for http\S+/,
-        "",
-      );
-      const message = `Cannot reach ${new URL(url).host}: ${problem}`;
-      throw new DownloadError("incomplete", message, { cause });
+      signal.throwIfAborted();
+      if (cause instanceof Deno.errors.NotCapable) throw cause;
+      throw unreachableError(url, cause);
     }
   }
+}
+
+function isPage({ status, headers }: Response): boolean {
+  return status === 200 &&
+    /^text\/html/i.test(headers.get("content-type") ?? "");
 }
