@@ -1,6 +1,5 @@
 // The conditional headers of a GET or HEAD, in the order of RFC 9110, 13.2.2.
 import { parseHttpDate } from "../internal/http.ts";
-import { ifMatch, ifNoneMatch } from "../internal/std.ts";
 
 /** What tells one version of an entity from another. */
 interface Validators {
@@ -22,11 +21,15 @@ export function failedPrecondition(
   ];
   const holds = match === null
     ? !(age("if-unmodified-since") > 0)
-    : match === "*" || ifMatch(match, etag);
+    : tagsOf(match).some((tag) =>
+      tag === "*" || (tag === etag && !isWeak(tag))
+    );
   if (!holds) return 412;
   const unchanged = noneMatch === null
     ? age("if-modified-since") <= 0
-    : !ifNoneMatch(noneMatch, etag);
+    : tagsOf(noneMatch).some((tag) =>
+      tag === "*" || opaque(tag) === opaque(etag)
+    );
   return unchanged ? 304 : undefined;
 }
 
@@ -34,9 +37,25 @@ export function failedPrecondition(
 export function rangeApplies(
   headers: Headers,
   { etag, modified }: Validators,
+  now: number,
 ): boolean {
   const condition = headers.get("if-range");
   if (condition === null) return true;
   if (condition.startsWith('"')) return condition === etag;
-  return parseHttpDate(condition) === Number(modified);
+  // Until its second is over, a date may come to stand for another version.
+  const settled = Number(modified) + 1000 <= now;
+  return settled && parseHttpDate(condition) === Number(modified);
+}
+
+/** std splits a list at each comma, but a tag may hold one. */
+function tagsOf(list: string): string[] {
+  return list.match(/(?:W\/)?"[^"]*"|[^\s,]+/g) ?? [];
+}
+
+function isWeak(tag: string): boolean {
+  return tag.startsWith("W/");
+}
+
+function opaque(tag: string): string {
+  return isWeak(tag) ? tag.slice(2) : tag;
 }

@@ -1,3 +1,4 @@
+import { fromByteString } from "../internal/byte_string.ts";
 import { ignore } from "../internal/errors.ts";
 import { parseHttpDate } from "../internal/http.ts";
 import { encodeMultipart } from "../multipart/encode.ts";
@@ -19,6 +20,11 @@ const CHUNK_SIZE = 256 * 1024;
 const MAX_PARTS = 1000;
 /** How much more than the entity's size a multipart answer may have. */
 const MAX_OVERHEAD = 2048;
+/** zsync finds the first delimiter only after a line end, as nginx sends it. */
+const PREAMBLE = "\r\n";
+/** Headers by which a cache may keep a response. Some overrule Cache-Control. */
+const FRESHNESS =
+  /^(expires|surrogate-control|x-accel-expires|.*cache-control)$/;
 
 /**
  * Answers a GET or HEAD from a file, a Blob or bytes, with validators,
@@ -51,10 +57,13 @@ export async function serveRanges(
   if (method !== "GET" && method !== "HEAD") {
     return new Response(null, { status: 405, headers: { allow: "GET, HEAD" } });
   }
+  // Before the file is looked at, or it could change within a "past" second.
+  const now = Date.now();
   const entity = await openEntity(source);
   if (typeof entity === "number") return new Response(null, { status: entity });
 
   const headers = await describe(entity, new Headers(options.headers));
+  limitToPresent(headers);
   const modified = headers.get("last-modified");
   const validators = {
     etag: headers.get("etag")!,
@@ -62,15 +71,17 @@ export async function serveRanges(
   };
   const bodiless = (status: number): Response => {
     headers.delete("content-type");
+    if (status !== 304) forbidCaching(headers);
     return new Response(null, { status, headers });
   };
   const failed = failedPrecondition(request.headers, validators);
   if (failed) return bodiless(failed);
 
   const { size } = entity;
-  const ranges = method === "GET" && rangeApplies(request.headers, validators)
-    ? parseRange(request.headers.get("range") ?? "", size)
-    : undefined;
+  const ranges =
+    method === "GET" && rangeApplies(request.headers, validators, now)
+      ? parseRange(request.headers.get("range") ?? "", size)
+      : undefined;
   if (ranges?.length === 0) {
     headers.set("content-range", `bytes */${size}`);
     return bodiless(416);
@@ -95,6 +106,24 @@ async function describe(entity: Entity, headers: Headers): Promise<Headers> {
   return headers;
 }
 
+/** Last-Modified must not be later than the response's Date (RFC 9110, 8.8.2.1). */
+function limitToPresent(headers: Headers): void {
+  const present = new Date().toUTCString();
+  const modified = parseHttpDate(headers.get("last-modified"));
+  if (!(modified >= parseHttpDate(present))) return;
+  headers.set("last-modified", present);
+  // A server's own Date is cached, and may be a second behind.
+  headers.set("date", present);
+}
+
+/** A cache would give a stored 412 or 416 to those who ask for the whole file. */
+function forbidCaching(headers: Headers): void {
+  for (const name of [...headers.keys()]) {
+    if (FRESHNESS.test(name)) headers.delete(name);
+  }
+  headers.set("cache-control", "no-store");
+}
+
 function partialResponse(
   entity: Entity,
   ranges: ByteRange[],
@@ -105,9 +134,13 @@ function partialResponse(
   const respond = (
     body: ReadableStream<Uint8Array>,
     length: number,
+    preamble?: string,
   ): Response => {
     headers.set("content-length", String(length));
-    return new Response(closing(entity, body), { status: 206, headers });
+    return new Response(closing(entity, body, preamble), {
+      status: 206,
+      headers,
+    });
   };
   if (ranges.length > 1 && ranges.length <= MAX_PARTS) {
     const type = headers.get("content-type")!;
@@ -122,9 +155,10 @@ function partialResponse(
       })),
       { subtype: "byteranges" },
     );
-    if (contentLength! <= entity.size + MAX_OVERHEAD) {
+    const length = PREAMBLE.length + contentLength!;
+    if (length <= entity.size + MAX_OVERHEAD) {
       headers.set("content-type", contentType);
-      return respond(body, contentLength!);
+      return respond(body, length, PREAMBLE);
     }
   }
   // Ranges that would cost too much are answered with one that covers them.
@@ -156,16 +190,20 @@ function streamRange(
   }, { highWaterMark: 0 });
 }
 
-/** Closes the entity when `body` ends, fails or is cancelled. */
+/** Sends `body` after any preamble, and closes the entity however that ends. */
 function closing(
   entity: Entity,
   body: ReadableStream<Uint8Array>,
+  preamble?: string,
 ): ReadableStream<Uint8Array> {
   const reader = body.getReader();
   const close = (): void => entity.close?.();
   reader.closed.then(close, close);
   let reading: Promise<unknown> | undefined;
   return new ReadableStream({
+    start(controller) {
+      if (preamble) controller.enqueue(fromByteString(preamble));
+    },
     async pull(controller) {
       const { value } = await (reading = reader.read());
       if (value) controller.enqueue(value);

@@ -76,3 +76,25 @@ Deno.test("curl resumes, and aria2 splits, a file from serveRanges", async () =>
   assertBytes(await Deno.readFile(dir.path("aria2")), CONTENT);
   assert(ranged >= 2);
 });
+
+Deno.test("zsync patches a file from serveRanges", async () => {
+  using dir = tempDir();
+  const options = { cwd: dir.root };
+  await Deno.writeFile(dir.path("new.bin"), CONTENT);
+  await Deno.writeFile(
+    dir.path("old.bin"),
+    patched(CONTENT, ZEROS, scattered(50, SIZE)),
+  );
+  let multiple = 0;
+  using server = serve((request) => {
+    if (request.headers.get("range")?.includes(",")) multiple++;
+    return serveRanges(request, dir.path("new.bin"));
+  });
+  const url = `${server.url}/new.bin`;
+  await succeed("zsyncmake", ["-u", url, "-o", "a.zsync", "new.bin"], options);
+  // When it cannot read an answer, zsync asks again for ever.
+  const zsync = ["zsync", "-q", "-i", "old.bin", "-o", "out.bin", "a.zsync"];
+  await succeed("timeout", ["20", ...zsync], options);
+  assertBytes(await Deno.readFile(dir.path("out.bin")), CONTENT);
+  assert(multiple > 0);
+});

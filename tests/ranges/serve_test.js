@@ -187,3 +187,81 @@ test("files are closed when the client leaves, and when it stays", async () => {
     Deno.open = open;
   }
 });
+
+const answer = (headers, own) =>
+  serveRanges(new Request("http://127.0.0.1/", { headers }), utf8(TEXT), {
+    headers: own,
+  });
+
+Deno.test("a multipart answer has a CRLF before its first delimiter", async () => {
+  const response = await answer({ range: "bytes=0-0,5-5" });
+  assert((await response.text()).startsWith("\r\n--"));
+});
+
+Deno.test("an ETag may hold a comma", async () => {
+  const etag = '"a, *,b"';
+  for (
+    const [headers, status, own = etag] of [
+      [{ "if-none-match": `"x",W/${etag} , "y"` }, 304],
+      [{ "if-none-match": etag }, 304, `W/${etag}`],
+      [{ "if-none-match": "*" }, 304],
+      [{ "if-none-match": '"a", "c, *,b"' }, 200],
+      [{ "if-match": `"x,y", ${etag}` }, 200],
+      [{ "if-match": "*" }, 200, `W/${etag}`],
+      [{ "if-match": `W/${etag}` }, 412, `W/${etag}`],
+      [{ "if-match": '"c, *,b"' }, 412],
+      [{ "if-range": etag, range: "bytes=1-" }, 206],
+    ]
+  ) {
+    const response = await answer(headers, { etag: own });
+    assertEquals(response.status, status, JSON.stringify(headers));
+  }
+});
+
+Deno.test("Last-Modified is never in the future", async () => {
+  const future = new Date(Date.now() + 3_600_000);
+  for (
+    const { headers } of [
+      await ask(new File([TEXT], "a", { lastModified: Number(future) })),
+      await answer({}, { "last-modified": future.toUTCString() }),
+    ]
+  ) {
+    assertEquals(headers.get("last-modified"), headers.get("date"));
+    assert(Date.parse(headers.get("last-modified")) <= Date.now());
+  }
+});
+
+Deno.test("an If-Range date counts only once its second is over", async () => {
+  const { now } = Date;
+  try {
+    for (const [age, status] of [[0, 200], [999, 200], [1000, 206]]) {
+      Date.now = () => Date.parse(DATE) + age;
+      const headers = { range: "bytes=1-", "if-range": DATE };
+      const response = await answer(headers, { "last-modified": DATE });
+      assertEquals(response.status, status);
+    }
+  } finally {
+    Date.now = now;
+  }
+});
+
+Deno.test("the caller's caching headers never reach a 412 or 416", async () => {
+  const own = {
+    "cache-control": "public, max-age=60",
+    "cdn-cache-control": "max-age=60",
+    expires: DATE,
+  };
+  const [kept, dropped] = [Object.values(own), ["no-store", null, null]];
+  for (
+    const [headers, expected] of [
+      [{ "if-match": '"x"' }, dropped],
+      [{ range: "bytes=99-" }, dropped],
+      [{ "if-none-match": "*" }, kept],
+      [{ range: "bytes=1-" }, kept],
+    ]
+  ) {
+    const response = await answer(headers, own);
+    const sent = Object.keys(own).map((name) => response.headers.get(name));
+    assertEquals(sent, expected);
+  }
+});
