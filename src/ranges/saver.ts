@@ -1,8 +1,9 @@
 import { checkCallback, checkInteger } from "../internal/check_option.ts";
-import { codingOf } from "../internal/http.ts";
+import { codingsOf } from "../internal/http.ts";
 import { ignore } from "../internal/errors.ts";
 import type { ContentRange } from "../multipart/content_range.ts";
 import { BodyPlacer } from "./body_placer.ts";
+import { decodingSink, type Sink } from "./decoding_sink.ts";
 import { DownloadError } from "./error.ts";
 import { FileCursor, type SeekableFile } from "./file_cursor.ts";
 import {
@@ -28,7 +29,10 @@ export interface RangeSaverOptions {
   requirePartial?: boolean;
   /** Refuses 204, 304 and 416, which otherwise write nothing and resolve. */
   requireResource?: boolean;
-  /** Accepts ranges that have a Content-Encoding, and saves them encoded. */
+  /**
+   * Saves a body that has a Content-Encoding as it comes. Otherwise a range is
+   * refused, and a whole entity is decoded.
+   */
   allowEncoded?: boolean;
   /** Is added to every offset in the file. */
   delta?: number;
@@ -36,11 +40,6 @@ export interface RangeSaverOptions {
   onProgress?: (
     progress: { written: number; length: number | undefined },
   ) => void;
-}
-
-interface Saving {
-  write(chunk: Uint8Array): Promise<void>;
-  close(): Promise<void>;
 }
 
 /**
@@ -132,12 +131,15 @@ export class RangeSaver {
         "Cannot save the response: its body was read already",
       );
     }
-    let saving: Saving | undefined;
+    let saving: Sink | undefined;
     try {
       saving = this.#begin(response);
       if (!saving) return;
       await pump(response.body, saving.write);
       await saving.close();
+    } catch (error) {
+      await saving?.abort?.();
+      throw error;
     } finally {
       if (saving) this.#busy = false;
       else response.body?.cancel().catch(ignore);
@@ -151,31 +153,37 @@ export class RangeSaver {
     const saving = this.#begin(response);
     if (!saving) return new WritableStream();
     const release = (): void => void (this.#busy = false);
+    const abort = async (): Promise<void> => {
+      await saving.abort?.();
+      release();
+    };
+    const fail = async (error: unknown): Promise<never> => {
+      await abort();
+      throw error;
+    };
     return new WritableStream({
-      write: (chunk) =>
-        saving.write(chunk).catch((error) => {
-          release();
-          throw error;
-        }),
-      close: () => saving.close().finally(release),
-      abort: release,
+      write: (chunk) => saving.write(chunk).catch(fail),
+      close: () => saving.close().then(release, fail),
+      abort,
     });
   }
 
   /** Makes every check that the headers allow. Gives nothing if there is no body. */
-  #begin(response: Pick<Response, "status" | "headers">): Saving | undefined {
+  #begin(response: Pick<Response, "status" | "headers">): Sink | undefined {
     if (this.#busy) {
       throw new TypeError("Cannot save two responses at once with one saver");
     }
     const { requireResource, requirePartial, allowEncoded } = this.#options;
-    const layout = layoutOf(response);
+    let layout = layoutOf(response);
     if (layout.kind === "nothing") {
       if (requireResource) throw statusError(response.status);
       this.#length = layout.total ?? this.#length;
       return undefined;
     }
-    const coding = codingOf(response.headers);
+    const codings = allowEncoded ? [] : codingsOf(response.headers);
     if (layout.kind === "whole") {
+      // A total in an echoed Content-Range counts encoded bytes.
+      if (codings.length > 0) layout = { kind: "whole", total: undefined };
       if (requirePartial) {
         const message = "Cannot save the response: it is the whole entity, " +
           "and requirePartial is set";
@@ -184,9 +192,9 @@ export class RangeSaver {
       this.#checkPlace(0, layout.total);
       this.#ranges = new RangeSet();
       this.#length = layout.total;
-    } else if (coding && !allowEncoded) {
+    } else if (codings.length > 0) {
       throw encodedError(
-        coding,
+        codings.join(", "),
         "so its offsets count encoded bytes. Set allowEncoded to keep those",
       );
     } else if (layout.kind === "range") this.#accept(layout);
@@ -195,10 +203,13 @@ export class RangeSaver {
     this.#type = layout.kind !== "multipart" && type || undefined;
     this.#partHeaders = [];
     this.#busy = this.#incomplete = true;
-    return this.#startSaving(layout);
+    const sink = this.#startSaving(layout);
+    if (codings.length === 0) return sink;
+    const distrust = (): void => void (this.#ranges = new RangeSet());
+    return decodingSink(response, codings, sink, distrust);
   }
 
-  #startSaving(layout: Layout): Saving {
+  #startSaving(layout: Layout): Sink {
     const { truncate, onProgress } = this.#options;
     const cursor = new FileCursor(this.#file);
     // Old bytes left after a broken 200 would pass for part of the new entity.

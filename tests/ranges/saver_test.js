@@ -1,6 +1,14 @@
 import { assert, assertEquals, assertRejects, assertThrows } from "@std/assert";
+import { brotliCompressSync, deflateRawSync } from "node:zlib";
 import { DownloadError, RangeSaver } from "../../mod.ts";
-import { assertBytes, compress, cut, text, utf8 } from "../support/bytes.js";
+import {
+  assertBytes,
+  compress,
+  cut,
+  randomBytes,
+  text,
+  utf8,
+} from "../support/bytes.js";
 import { testWith } from "../support/harness.js";
 import { serve } from "../support/net.js";
 import { tempDir } from "../support/process.js";
@@ -236,6 +244,99 @@ test("a 200 that fetch decoded is saved whole", async () => {
   });
   assertBytes(bytes, content);
   assertEquals(saver.length, content.length);
+});
+
+const RANGED = { headers: { range: "bytes=12-" } };
+const codedServer = (body, coding, { type = "a/b", chunked } = {}) =>
+  serve(() =>
+    new Response(chunked ? bodyThat("close", body) : body, {
+      headers: { "content-encoding": coding, "content-type": type },
+    })
+  );
+
+test("a compressed 200 gives the entity, whether or not fetch decoded it", async () => {
+  for (const content of [utf8("text ".repeat(99)), randomBytes(200_000)]) {
+    const gzip = await compress(content);
+    for (
+      const [coding, body, shape] of [
+        ["gzip", gzip],
+        ["gzip", gzip, { chunked: true }],
+        ["gzip", gzip, { type: "application/octet-stream" }],
+        ["gzip", gzip, { type: "application/gzip" }],
+        ["X-Gzip", gzip],
+        ["UTF-8, gzip", gzip],
+        ["deflate", await compress(content, "deflate")],
+        ["deflate", deflateRawSync(content)],
+        ["br", brotliCompressSync(content)],
+        ["UTF-8", content],
+      ]
+    ) {
+      using server = codedServer(body, coding, shape);
+      for (const init of [RANGED, {}]) {
+        const response = await fetch(server.url, init);
+        const { saver, bytes, error } = await save(response, {
+          truncate: true,
+        });
+        assertEquals(error, undefined, coding);
+        assertBytes(bytes, content);
+        assertEquals([saver.length, saver.incomplete], [content.length, false]);
+      }
+    }
+  }
+});
+
+test("writable decodes too, and allowEncoded keeps the coding", async () => {
+  const content = randomBytes(200_000);
+  const gzip = await compress(content);
+  using server = codedServer(gzip, "gzip");
+  using dir = tempDir();
+  for (const [allowEncoded, expected] of [[false, content], [true, gzip]]) {
+    using file = await Deno.create(dir.path("f"));
+    const response = await fetch(server.url, RANGED);
+    const saver = new RangeSaver(file, { allowEncoded });
+    await response.body.pipeTo(saver.writable(response));
+    assertBytes(await Deno.readFile(dir.path("f")), expected);
+  }
+});
+
+test("a coding that is in doubt, unknown or damaged is an error", async () => {
+  const gzip = await compress(randomBytes(200_000));
+  const vague = { type: "application/octet-stream", chunked: true };
+  for (
+    const [body, coding, shape, cause, untouched] of [
+      [gzip, "gzip", vague, /may or may not/, true],
+      [gzip, "compress", {}, /cannot be undone/, true],
+      [await compress(gzip), "gzip, gzip", {}, /cannot be undone/, true],
+      [gzip.slice(0, -9), "gzip", {}, /damaged or cut short/],
+      [gzip.with(20, ~gzip[20]), "gzip", {}, /damaged or cut short/],
+      [gzip.with(10, 7), "gzip", {}, /damaged or cut short/],
+    ]
+  ) {
+    using server = codedServer(body, coding, shape);
+    const { error, saver, content } = await save(
+      await fetch(server.url, RANGED),
+    );
+    assert(cause.test(error?.message), `${error} does not match ${cause}`);
+    assertEquals([error.code, saver.ranges], ["encoded", []]);
+    if (untouched) assertEquals(content, OLD);
+  }
+});
+
+test("a failure while decoding is reported as what it is", async () => {
+  const gzip = await compress(randomBytes(900_000));
+  const coded = (ending, bytes) =>
+    new Response(bodyThat(ending, bytes), {
+      headers: { "content-encoding": "gzip" },
+    });
+  const broken = await save(coded("break", gzip.slice(0, 100_000)));
+  assertEquals([broken.error.code, broken.saver.ranges], ["incomplete", []]);
+  const full = new Error("disk full");
+  const { error } = await save(coded("close", gzip), {}, () => ({
+    seek: (offset) => Promise.resolve(offset),
+    truncate() {},
+    write: () => Promise.reject(full),
+  }));
+  assertEquals(error, full);
 });
 
 test("short writes go on, and a full disk stops with true counts", async () => {
