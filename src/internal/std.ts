@@ -48,13 +48,6 @@ export const eTag = etag.eTag as (
   options: { weak: boolean },
 ) => Promise<string>;
 
-/** Whether an If-Match header lets a request go on. */
-export const ifMatch: (header: string, etag: string) => boolean = etag.ifMatch;
-
-/** Whether an If-None-Match header lets a request go on. */
-export const ifNoneMatch: (header: string, etag: string) => boolean =
-  etag.ifNoneMatch;
-
 /** The Content-Type for a file name's extension. */
 export const contentType: (extension: string) => string | undefined =
   stdContentType;
