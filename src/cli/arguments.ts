@@ -10,11 +10,13 @@ export class UsageError extends Error {}
 /** One command of `piecewise`. */
 export interface Command {
   summary: string;
-  /** The operands, each in brackets if it may be left out. */
+  /** The operands: `[A]` may be left out, and `A...` may be repeated. */
   operands: string[];
   /** Help texts by the flag's form, such as `-o, --output FILE`. */
   flags: Record<string, string>;
   example: string;
+  /** Rewrites other programs' flags as the command's own. */
+  translate?(args: string[]): string[];
   run(args: Arguments): Promise<void>;
 }
 
@@ -79,7 +81,7 @@ function joinValues(
       arg = `-${arg.slice(2)}`;
     }
     const touched = /^-\w[^=]/.test(arg) && nameOf(arg.slice(0, 2));
-    const apart = /^(-\d*)?$/.test(args[at + 1] ?? "none") && nameOf(arg);
+    const apart = /^(-|-\d.*)?$/.test(args[at + 1] ?? "none") && nameOf(arg);
     if (touched) joined.push(`--${touched}=${arg.slice(2)}`);
     else joined.push(apart ? `--${apart}=${args[++at] || EMPTY}` : arg);
   }
@@ -100,7 +102,7 @@ export class Arguments {
       (value ? string : boolean).push(name);
       if (letter) alias[letter] = name;
     }
-    const joined = joinValues(args, (flag) => {
+    const joined = joinValues(command.translate?.(args) ?? args, (flag) => {
       const name = flag.startsWith("--") ? flag.slice(2) : alias[flag.slice(1)];
       return flag.startsWith("-") && string.includes(name) ? name : undefined;
     });
@@ -121,9 +123,11 @@ export class Arguments {
       command.operands[_.length],
       _[command.operands.length],
     ];
-    if (extra !== undefined) throw new UsageError(`Unexpected ${show(extra)}`);
+    if (extra !== undefined && !command.operands.at(-1)?.endsWith("...")) {
+      throw new UsageError(`Unexpected ${show(extra)}`);
+    }
     if (lacking?.match(/^\w/)) {
-      throw new UsageError(`The ${lacking} is missing`);
+      throw new UsageError(`The ${lacking.replace("...", "")} is missing`);
     }
   }
 
@@ -163,6 +167,16 @@ export class Arguments {
   /** A size in bytes. */
   size(name: string): number | undefined {
     return this.#number(name, "a size such as 1MB or 64KiB", 1, parseSize);
+  }
+
+  /** Bytes a second. As in curl, wget and aria2, a bare `k` or `M` counts 1,024s. */
+  rate(name: string): number | undefined {
+    return this.#number(
+      name,
+      "a rate such as 500k or 2MB",
+      1,
+      (text) => parseSize(text.replace(/\/s$/, "").replace(/[kmgt]$/i, "$&i")),
+    );
   }
 
   /** A time in milliseconds. Without a unit, it is typed in seconds. */

@@ -1,110 +1,127 @@
 // `piecewise get`
-import { show } from "../internal/check_option.ts";
-import { describeError, ignore } from "../internal/errors.ts";
-import { decodeByteString } from "../internal/byte_string.ts";
-import { dispositionName, unescapeHex } from "../multipart/disposition.ts";
-import { parseParameters } from "../multipart/parameters.ts";
+import { describeError } from "../internal/errors.ts";
+import { printable } from "../internal/printable.ts";
+import { formatBytes } from "../internal/std.ts";
 import { parseChecksum } from "../ranges/download/checksum.ts";
-import { type ByteRange, download } from "../ranges/mod.ts";
-import { formatBytes, join } from "../internal/std.ts";
+import type { DownloadOptions } from "../ranges/mod.ts";
 import {
   type Arguments,
+  CLIENT_FLAGS,
   type Command,
   httpUrl,
-  parseSize,
   UsageError,
 } from "./arguments.ts";
+import { AlreadyReported, inFlagWords } from "./failure.ts";
+import { clientTrusting } from "./get/authority.ts";
+import { translateHabits } from "./get/habits.ts";
+import { checkLength, placeSuffixes, readRanges } from "./get/ranges.ts";
+import { Destination } from "./get/to_file.ts";
+import { toStdout } from "./get/to_stdout.ts";
 import { ProgressBar } from "./progress.ts";
-import { safeName } from "./safe_name.ts";
-import { printable } from "../internal/printable.ts";
-import { interruption, print } from "./terminal.ts";
-
-const PROBE_TIMEOUT_MS = 10_000;
+import { interruption, print, report } from "./terminal.ts";
 
 /** The command. */
 export const get: Command = {
-  summary: "Download a file over several connections, or resume it",
-  operands: ["URL"],
+  summary: "Download files over several connections, or resume them",
+  operands: ["URL..."],
   flags: {
-    "-o, --output FILE": "A file or folder (default: the server's name for it)",
+    "-o, --output FILE": "A file, a folder, or - for standard output",
     "-c, --connections N": "Most connections at once (default 4)",
-    "-r, --range RANGES": "Patch only these bytes in place: 0-99,500-599,1MB-",
-    "--checksum HASH": "Check the whole file against sha256:HEX",
-    "-H, --header LINE": 'Send a header, such as "Authorization: Bearer x"',
-    "--retries N": "Failures in a row to try again (default 5)",
+    "-r, --range RANGES": "Patch only these bytes in place: 0-99,1MB-,-500",
+    "--checksum HASH": "Check the whole file against HEX or sha256:HEX",
+    "--mirror URL": "Another URL of the file. Best with --checksum",
+    "--limit-rate RATE": "Most bytes a second, such as 500k or 2MB",
+    ...CLIENT_FLAGS,
+    "--cacert FILE": "Trust these certificates too",
+    "--decode": "Undo a Content-Encoding, whatever the file's name",
+    "--no-decode": "Keep the bytes as they are sent",
+    "--stall-timeout TIME": "Repeat a request that stands still (default 30s)",
+    "--retry-for TIME": "Keep trying without progress (default 2m)",
+    "--retries N": "Most failures in a row to try again",
     "--overwrite": "Replace a file that exists",
   },
   example: "piecewise get https://example.com/world.bin -o world.bin",
+  translate: (args) => translateHabits(args, get.flags),
   run,
 };
 
 async function run(args: Arguments): Promise<void> {
-  const url = httpUrl(args.operands[0]);
+  const urls = readUrls(args.operands);
+  const output = args.text("output");
+  const destination = output === "-" ? undefined : new Destination(output);
+  const options = readOptions(args);
+  checkCombination(urls, destination, options);
+  const authorities = args.text("cacert");
+  using client = authorities ? await clientTrusting(authorities) : undefined;
+  if (client) options.fetch = (url, init) => fetch(url, { ...init, client });
+  options.signal = interruption();
+
+  let failures = 0;
+  for (const url of urls) {
+    try {
+      await getOne(url, destination, options, args.has("quiet"));
+    } catch (error) {
+      const isFinal = options.signal.aborted ||
+        error instanceof Deno.errors.BrokenPipe;
+      if (urls.length === 1 || (isFinal && failures === 0)) throw error;
+      // The query and the password may be secrets.
+      report(`${url.origin}${url.pathname}: ${inFlagWords(error)}`);
+      failures++;
+      if (isFinal) break;
+    }
+  }
+  if (failures > 0) throw new AlreadyReported();
+}
+
+async function getOne(
+  url: URL,
+  destination: Destination | undefined,
+  given: DownloadOptions,
+  quiet: boolean,
+): Promise<void> {
+  const { ranges, length } = await placeSuffixes(url, given);
+  const options = { ...given, ranges };
+  using bar = new ProgressBar({
+    quiet: quiet || (!destination && Deno.stdout.isTerminal()),
+  });
+  if (!destination) {
+    return checkLength(length, await toStdout(url, options, bar));
+  }
+  const saved = await destination.save(url, options, bar);
+  bar[Symbol.dispose]();
+  checkLength(length, saved.length);
+  if (quiet) return;
+  const bytes = ranges ? saved.written : saved.length ?? saved.written;
+  const verb = ranges ? "Patched" : "Saved";
+  await print(`${verb} ${printable(saved.path)} (${formatBytes(bytes)})\n`);
+}
+
+function readUrls(operands: string[]): URL[] {
+  return operands.map((text, index) =>
+    httpUrl(text, operands.length > 1 ? `Operand ${index + 1}` : undefined)
+  );
+}
+
+function readOptions(args: Arguments): DownloadOptions {
+  const [decode, keep] = [args.has("decode"), args.has("no-decode")];
+  if (decode && keep) throw new UsageError("Pass --decode or --no-decode");
   const options = {
     connections: args.count("connections"),
     ranges: readRanges(args.all("range")),
     checksum: readChecksum(args.text("checksum")),
-    headers: args.headers(),
+    mirrors: args.all("mirror").map((text) => httpUrl(text, "--mirror").href),
+    maxBytesPerSecond: args.rate("limit-rate"),
+    decode: decode || keep ? decode : undefined,
+    stallTimeoutMs: args.time("stall-timeout"),
+    retryForMs: args.time("retry-for", 0),
     retries: args.count("retries", 0),
     overwrite: args.has("overwrite"),
-    signal: interruption(),
+    headers: args.headers(),
   };
-  const output = args.text("output");
-  if (output === "-") throw new UsageError("--output must be a file, not -");
   if (options.headers.has("range")) {
     throw new UsageError("Use --range in place of a Range header");
   }
-  const isFolder = output === undefined ||
-    (await Deno.stat(output).catch(ignore))?.isDirectory;
-  // A patch changes a file that exists, so the server may not choose which.
-  const path = !isFolder ? output : join(
-    output ?? ".",
-    (options.ranges ? undefined : await suggestedName(url, options)) ??
-      nameIn(url) ?? "download",
-  );
-
-  const { length, written } = await save(url, path, options);
-  const size = formatBytes(options.ranges ? written : length ?? written);
-  const verb = options.ranges ? "Patched" : "Saved";
-  await print(`${verb} ${printable(path)} (${size})\n`);
-}
-
-async function save(
-  ...[url, path, options]: Parameters<typeof download>
-): ReturnType<typeof download> {
-  using bar = new ProgressBar();
-  try {
-    return await download(url, path, {
-      ...options,
-      onProgress(map) {
-        const { bytes, totalBytes } = map;
-        bar.update({ label: "", bytes, totalBytes, map });
-      },
-    });
-  } catch (error) {
-    const isLocked = (error as { code?: string }).code === "locked";
-    const isKept = await Deno.stat(`${path}.piecewise-resume`).catch(ignore);
-    const advice = isKept && !isLocked
-      ? ". Run the same command again to resume"
-      : options?.signal?.aborted
-      ? ". Nothing that could be resumed was saved"
-      : "";
-    throw new Error(describeError(error) + advice);
-  }
-}
-
-function readRanges(lists: string[]): ByteRange[] | undefined {
-  if (lists.length === 0) return undefined;
-  return lists.join().replace(/^bytes=/i, "").split(",").map((text) => {
-    const [, from = "", to] = /^([^-]+)-([^-]*)$/.exec(text.trim()) ?? [];
-    const [first, last] = [parseSize(from), to ? parseSize(to) : Infinity];
-    if (Number.isSafeInteger(first) && first <= last && !(last % 1)) {
-      return [first, last];
-    }
-    throw new UsageError(
-      `--range must be FIRST-LAST or FIRST-: got ${show(text)}`,
-    );
-  });
+  return options;
 }
 
 function readChecksum(text: string | undefined): string | undefined {
@@ -116,21 +133,24 @@ function readChecksum(text: string | undefined): string | undefined {
   }
 }
 
-/** Asks with a ranged GET, because signed URLs refuse HEAD. */
-async function suggestedName(
-  url: URL,
-  { headers, signal }: { headers: Headers; signal: AbortSignal },
-): Promise<string | undefined> {
-  // If this fails, so will the download, and with a better message.
-  const response = await fetch(url, {
-    headers: [...headers, ["range", "bytes=0-0"]],
-    signal: AbortSignal.any([signal, AbortSignal.timeout(PROBE_TIMEOUT_MS)]),
-  }).catch(ignore);
-  await response?.body?.cancel().catch(ignore);
-  const disposition = response?.headers.get("content-disposition") ?? "";
-  return safeName(dispositionName(parseParameters(disposition), "filename"));
-}
-
-function nameIn({ pathname }: URL): string | undefined {
-  return safeName(decodeByteString(unescapeHex(pathname, "%")));
+function checkCombination(
+  urls: URL[],
+  destination: Destination | undefined,
+  { checksum, mirrors, ranges }: DownloadOptions,
+): void {
+  const isSeveral = urls.length > 1;
+  if (isSeveral && (checksum || mirrors?.length)) {
+    throw new UsageError(
+      "--checksum and --mirror are for one URL: pass its copies as --mirror",
+    );
+  }
+  if (isSeveral && destination?.isFolder === false) {
+    throw new UsageError("With several URLs, --output must be a folder or -");
+  }
+  if (!destination && mirrors?.length) {
+    throw new UsageError("--mirror needs a file, not --output -");
+  }
+  if (!destination && ranges && checksum) {
+    throw new UsageError("--checksum needs the whole file, not --range");
+  }
 }

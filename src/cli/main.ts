@@ -1,7 +1,7 @@
 // Picks the command, and turns whatever it throws into one line and an exit code.
 import { show } from "../internal/check_option.ts";
-import { describeError } from "../internal/errors.ts";
 import { Arguments, type Command, helpOf, UsageError } from "./arguments.ts";
+import { AlreadyReported, inFlagWords } from "./failure.ts";
 import { get } from "./get.ts";
 import { parts } from "./parts.ts";
 import { send } from "./send.ts";
@@ -28,15 +28,6 @@ Example:
   piecewise get https://example.com/world.bin
 `;
 
-/** The library's messages name options, where the command has flags. */
-const FLAG_WORDS: [string, string][] = [
-  ["set overwrite", "pass --overwrite"],
-  ["pass keyed: true", "pass --keyed"],
-  ["lower packetSize", "lower --packet-size"],
-  ["Option checksum", "--checksum"],
-  [", or use fetch", ", or put piecewise serve in front"],
-];
-
 /** Runs a command line, and gives the exit code. */
 export async function main(args: string[]): Promise<number> {
   const [name, ...rest] = args[0] === "--" ? args.slice(1) : args;
@@ -60,8 +51,8 @@ export async function main(args: string[]): Promise<number> {
   } catch (error) {
     // The reader of our output has seen enough, as `head` does.
     if (error instanceof Deno.errors.BrokenPipe) return 0;
-    let message = describeError(error);
-    for (const words of FLAG_WORDS) message = message.replace(...words);
+    if (error instanceof AlreadyReported) return 1;
+    let message = inFlagWords(error);
     const isUsage = error instanceof UsageError;
     if (isUsage) {
       message += `. See piecewise ${command ? `${name} ` : ""}--help`;

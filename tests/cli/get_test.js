@@ -1,4 +1,5 @@
 import { assert, assertEquals, assertMatch } from "@std/assert";
+import { serveRanges } from "../../mod.ts";
 import { assertBytes } from "../support/bytes.js";
 import {
   assertFails,
@@ -7,6 +8,7 @@ import {
   startPiecewise,
 } from "../support/cli.js";
 import { eventually } from "../support/harness.js";
+import { serve } from "../support/net.js";
 import { tempDir } from "../support/process.js";
 import {
   askedOf,
@@ -15,6 +17,7 @@ import {
   shortened,
   withHeaders,
 } from "../support/ranges.js";
+import { certificate } from "../support/tls.js";
 
 test("get saves a file, checks it, and replaces only when told", async () => {
   using dir = tempDir();
@@ -115,4 +118,69 @@ test("a failed download is one line, and leaves nothing", async () => {
     "404",
   );
   assertEquals(dir.list(), []);
+});
+
+test("several URLs: one request each, final names, and no name twice", async () => {
+  using dir = tempDir();
+  const paths = [];
+  const moved = { "/latest": "/app-1.2.zip", "/b.zip": "/blobs/3fa9" };
+  using server = fileServer((request, honest) => {
+    const { pathname } = new URL(request.url);
+    paths.push(pathname);
+    if (pathname === "/gone/b.zip") return new Response(null, { status: 404 });
+    if (pathname === "/other/b.zip") return new Response("another file");
+    const location = moved[pathname];
+    return location
+      ? new Response(null, { status: 302, headers: { location } })
+      : honest();
+  }, 1000);
+  const typed = ["/gone/b.zip?secret", "/latest", "/b.zip", "/other/b.zip"];
+  const { code, stdout, stderr } = await piecewise(
+    ["get", "-fLO", "--overwrite", ...typed.map((path) => server.url + path)],
+    { cwd: dir.root },
+  );
+  assertEquals(stdout, "Saved app-1.2.zip (1 kB)\nSaved b.zip (1 kB)\n");
+  assertMatch(
+    stderr,
+    /^.*\/gone\/b.zip: .*404.*\n.*earlier URL has the name b.zip.*\n$/,
+  );
+  assertEquals([code, dir.list()], [1, ["app-1.2.zip", "b.zip"]]);
+  assertBytes(await Deno.readFile(dir.path("b.zip")), server.content);
+  assertEquals(paths, [...new Set(paths)]);
+});
+
+test("--cacert, -u, -q and a suffix range, whose name is never the server's", async () => {
+  using keys = tempDir();
+  using dir = tempDir();
+  const { ca, cert, key } = await certificate(keys);
+  using server = serve(
+    (request) =>
+      request.headers.get("authorization") === `Basic ${btoa("ada:pw")}`
+        ? serveRanges(request, new Blob(["0123456789"]), {
+          headers: { etag: '"1"', "content-disposition": "inline; filename=b" },
+        })
+        : new Response(null, { status: 401 }),
+    0,
+    { cert, key },
+  );
+  await Deno.writeTextFile(dir.path("a"), "..........");
+  const args = ["get", `https://127.0.0.1:${server.port}/a`, "-qu", "ada:pw"];
+  const get = (...more) => piecewise([...args, ...more], { cwd: dir.root });
+  assertFails(await get("--retries", 0), 1, "--cacert FILE");
+  const { code, stdout, stderr } = await get("--cacert", ca, "-r", "-3");
+  assertEquals([code, stdout, stderr, dir.list()], [0, "", "", ["a"]]);
+  assertEquals(await Deno.readTextFile(dir.path("a")), ".......789");
+});
+
+test("--mirror stands in for a URL that is gone", async () => {
+  using dir = tempDir();
+  using gone = serve(() => new Response(null, { status: 404 }));
+  using mirror = fileServer(undefined, 1000);
+  const hash = await crypto.subtle.digest("SHA-256", mirror.content);
+  const { stderr } = await piecewise([
+    ...["get", `${gone.url}/a`, "--mirror", `${mirror.url}/a`, "-o", dir.root],
+    ...["--checksum", new Uint8Array(hash).toHex(), "--limit-rate", "2M"],
+  ]);
+  assertEquals([stderr, dir.list()], ["", ["a"]]);
+  assertBytes(await Deno.readFile(dir.path("a")), mirror.content);
 });
