@@ -83,8 +83,8 @@ async function run(
     const { path, response } = await locate(sources);
     given = response;
     const target = await Target.open(path, settings);
-    settings.onPath?.(target.path);
     try {
+      settings.onPath?.(target.path);
       const { path, length } = await fetchVerified(
         target,
         sources,
