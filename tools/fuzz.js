@@ -1,99 +1,36 @@
-// A seeded mutation fuzzer for the multipart readers:
-// `deno task fuzz [--runs 200000] [--seed 1]`. It fails on any error but a
-// MultipartError, on a result that depends on the cuts, and on a hang.
-import { assertEquals } from "@std/assert";
-import { MultipartError, parseMultipart } from "../mod.ts";
+// `deno task fuzz [--runs 200000] [--schedules 10000] [--seed 1]` mutates
+// `runs` multipart bodies, and plays `schedules` of faults against `download`.
+// Given only one of the two counts, it does only that job.
+import { existsSync } from "node:fs";
 import { parseArgs } from "../src/internal/std.ts";
-import { cut, seeded } from "../tests/support/bytes.js";
-import { latin1, outcomeOf, responseOf } from "../tests/support/multipart.js";
+import { playSchedules } from "../tests/support/download_faults.js";
+import { fuzzMultipart } from "./fuzz_multipart.js";
 
-const HANG_MS = 10_000;
-const SAMPLES = [
-  '--b\r\nContent-Disposition: form-data; name="a\\"b"; filename*=UTF-8\'\'%E2%82%AC\r\n' +
-  "Content-Type: text/plain; charset=utf-8\r\n\r\nvalue\r\n--b\r\n\r\n\r\n--b--\r\n",
-  "\r\n--b\r\nContent-Range: bytes 0-6/20\r\n\r\n\r\n--b\r\n\r\n--b--\r\n",
-  'text\n--b \nContent-Disposition: a;\n filename="=?utf-8?B?4oKs?="\n--b\n\nx\n--b--bye',
-  "--b\r\nContent-Type: multipart/mixed; boundary=b-2\r\n\r\n" +
-  `--b-2\r\n\r\n${"nested ".repeat(60)}\r\n--b-2--\r\n--b--`,
-];
-const TOKENS = ["\r\n", "\n", "\r", "--", "\r\n--b", ...'-b \t:;="\\%*9\0\xff'];
+const flags = parseArgs(Deno.args);
+const { seed = 1, runs = 0, schedules = 0 } =
+  "runs" in flags || "schedules" in flags
+    ? flags
+    : { runs: 200_000, schedules: 10_000, ...flags };
 
-function mutate(text, below) {
-  const at = below(text.length + 1);
-  const piece = text.substr(below(text.length), below(40));
-  const inserted = [
-    "",
-    piece,
-    piece.repeat(below(40)),
-    TOKENS[below(TOKENS.length)],
-    String.fromCharCode(below(256)),
-  ][below(5)];
-  return text.slice(0, at) + inserted + text.slice(at + below(3) ** 2);
+for (const [name, value] of Object.entries({ seed, runs, schedules })) {
+  if (Number.isInteger(value) && value >= 0) continue;
+  console.error(`--${name} must be a whole number: got ${value}`);
+  Deno.exit(2);
 }
 
-async function readAll(parts) {
-  for await (const part of parts) {
-    void [part.name, part.filename, part.contentRange];
-    const nested = part.headers.get("content-type")?.startsWith("multipart/");
-    await (nested ? readAll(part.parts()) : part.text());
+if (runs > 0) {
+  console.log(`${runs} cases, no fault:`, await fuzzMultipart(seed, runs));
+}
+if (schedules > 0) {
+  // A RAM disk spares the syncs. Deno opens it only under --allow-all.
+  const parent = existsSync("/dev/shm") ? "/dev/shm" : undefined;
+  const { tally, violations } = await playSchedules(seed, schedules, parent);
+  for (const { seed, error, plan } of violations) {
+    console.error(`--seed ${seed} --schedules 1: ${error}\n  ${plan}`);
   }
-}
-
-async function tryCase(seed) {
-  const next = seeded(seed);
-  const below = (limit) => next() % Math.max(limit, 1);
-  let body = SAMPLES[below(SAMPLES.length)];
-  for (let left = below(6); left >= 0; left--) body = mutate(body, below);
-  const options = {
-    strict: below(4) === 0,
-    subtype: ["mixed", "byteranges"][below(2)],
-  };
-  const bytes = latin1(body);
-  const chunks = cut(bytes, 1 + below(8), 1 + below(400));
-  assertEquals(outcomeOf(chunks, options), outcomeOf([bytes], options));
-  const type = `multipart/${options.subtype}; boundary=b`;
-  try {
-    await readAll(
-      parseMultipart(responseOf(body, type, 1 + below(500)), options),
-    );
-    return "read";
-  } catch (error) {
-    if (error instanceof MultipartError) return error.code;
-    throw error;
-  }
-}
-
-// The cases run in a worker, so that this thread can notice an endless loop.
-if (self.name === "fuzzer") {
-  self.onmessage = async ({ data: { first, runs } }) => {
-    const tally = {};
-    for (let seed = first; seed < first + runs; seed++) {
-      self.postMessage({ seed });
-      const result = await tryCase(seed).catch((error) => {
-        console.error(`Repeat this with --seed ${seed} --runs 1`);
-        throw error;
-      });
-      tally[result] = (tally[result] ?? 0) + 1;
-    }
-    self.postMessage({ tally });
-  };
-} else {
-  const { runs = 200_000, seed = 1 } = parseArgs(Deno.args);
-  const worker = new Worker(import.meta.url, {
-    type: "module",
-    name: "fuzzer",
-  });
-  let watchdog;
-  worker.onmessage = ({ data }) => {
-    clearTimeout(watchdog);
-    if (data.tally) {
-      console.log(`${runs} cases, no fault:`, data.tally);
-      return worker.terminate();
-    }
-    watchdog = setTimeout(() => {
-      console.error(`Hang: repeat it with --seed ${data.seed} --runs 1`);
-      Deno.exit(1);
-    }, HANG_MS);
-  };
-  worker.postMessage({ first: seed, runs });
+  console.log(
+    `${schedules} schedules, ${violations.length} broke a rule:`,
+    Object.fromEntries(Object.entries(tally).sort()),
+  );
+  if (violations.length > 0) Deno.exit(1);
 }
