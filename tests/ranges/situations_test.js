@@ -13,6 +13,7 @@ import { freePort } from "../support/net.js";
 import { tempDir } from "../support/process.js";
 import {
   askedOf,
+  bodyThat,
   fileServer,
   shortened,
   throttled,
@@ -318,6 +319,22 @@ testEach("a server that allows only small ranges is asked for those", {
   assert(server.log.length <= 60, `${server.log.length} requests`);
 });
 
+testEach("a file of unknown length is read on past what is saved", {
+  "ranges are promised": { "accept-ranges": "bytes" },
+  "they are not": {},
+}, async (headers, dir) => {
+  using server = fileServer((_, __, { log, content }) =>
+    new Response(
+      log.length === 1
+        ? bodyThat("break", content.subarray(0, SIZE / 2))
+        : bodyThat("close", content),
+      { headers: { etag: '"1"', ...headers } },
+    )
+  );
+  await assertGets(server, dir, { signal: AbortSignal.timeout(20_000) });
+  assertEquals(server.log.length, 2);
+});
+
 // Left to itself, the slow connection would take minutes.
 testEach("the range of a connection that trickles is taken over", {
   "the first": 1,
@@ -450,6 +467,10 @@ testEach("a good mirror finishes what the first server cannot", {
   "it stalls": {
     quirk: async (_, honest, { log }) =>
       log.length > 1 ? never() : shortened(await honest(), 0.1, "stall"),
+  },
+  "it dies before its first byte": {
+    quirk: async (_, honest, { log }) =>
+      log.length > 1 ? refusal(404) : shortened(await honest(), 0, "close"),
   },
   "it is gone": { quirk: () => refusal(404) },
   "it dies, and a checksum vouches": {

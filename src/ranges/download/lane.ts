@@ -62,6 +62,11 @@ export class Lane implements Claim {
       : (this.#bytes - bytes) / (now - time);
   }
 
+  /** Its speed once it is over, even if that was too soon for `rate`. */
+  get finalRate(): number {
+    return this.rate ?? this.#bytes / (performance.now() - this.#startedAt + 1);
+  }
+
   /** Notes that its response will be saved. */
   accept(): void {
     this.acceptedAt = performance.now();

@@ -46,7 +46,9 @@ export class Scheduler {
 
   /** Gives the next request to make, if there is one now, and counts it as under way. */
   next(): Lane | undefined {
-    const isAlone = !this.isConfirmed || !this.#target.isResumable;
+    // If the first server fails before its first byte, a mirror has nothing to wait for.
+    const isAtStart = this.lanes.size === 0 && this.#target.saved.size === 0;
+    const isAlone = !this.isConfirmed || !this.#target.isResumable || isAtStart;
     if (this.lanes.size >= (isAlone ? 1 : this.#settings.connections)) return;
     const lane = isAlone ? this.#opening() : this.#further();
     if (lane) this.lanes.add(lane);

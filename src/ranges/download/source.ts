@@ -116,6 +116,7 @@ export class Source {
     if (!mayBeSpan || this.mostRanges === 0 || (isBonus && !isLimited)) {
       return false;
     }
+    if (this.#provenSpan >= LARGE_SPAN) return false;
     if (span <= Math.max(this.#provenSpan, SMALL_SPAN)) return false;
     this.#isSpanKnown = this.#provenSpan >= SMALL_SPAN;
     this.#span = Math.max(this.#provenSpan, SMALL_SPAN);

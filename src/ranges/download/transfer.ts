@@ -141,7 +141,7 @@ export class Transfer {
     }, (error: unknown) => error ?? new Error("The request was aborted"));
 
     scheduler.lanes.delete(lane);
-    if (lane.savedBytes > 0) source.rate = lane.rate ?? source.rate;
+    if (lane.savedBytes > 0) source.rate = lane.finalRate;
     if (
       lane.savedBytes > 0 &&
       (target.isResumable || target.saved.size > this.#mostSaved)
@@ -196,6 +196,11 @@ export class Transfer {
         throw statusError(416);
       case "unproven":
         if (lane.sample) break;
+        // With no bytes to compare, a mirror's claim is all that can be had.
+        if (target.saved.size === 0 && !this.#leads(source)) {
+          this.#trust(source, verdict.version);
+          break;
+        }
         if (!await this.#replace(lane, response, verdict)) return;
         break;
       case "same":
@@ -282,7 +287,8 @@ export class Transfer {
     // A body that is longer than its range may be the whole file, put at the wrong place.
     lane.mustFinish = first > 0 && !headers.has("content-length");
     const hasNoRanges = layout.kind === "whole" && status !== 206 &&
-      (wasLater || headers.get("accept-ranges") !== "bytes");
+      (wasLater || !this.#target.isResumable ||
+        headers.get("accept-ranges") !== "bytes");
     if (!hasNoRanges) return;
     lane.source.limit(1, true);
     lane.source.hasDenied = true;
