@@ -220,20 +220,28 @@ testEach(
       path: "/b?sig=2",
       isChecked: true,
     },
+    "a server without ranges": { resumes: true, changes: { range: null } },
     "another path": { path: "/b?sig=2" },
     "another ETag": { etag: '"b"' },
     "other bytes": { content: randomBytes(SIZE, 2) },
     "another length": { content: randomBytes(SIZE + 1) },
   },
   async (
-    { resumes, etag = '"1"', path = "/a?sig=2", isChecked, content },
+    {
+      resumes,
+      etag = '"1"',
+      path = "/a?sig=2",
+      isChecked,
+      content,
+      changes = {},
+    },
     dir,
   ) => {
     using server = changingServer();
     const checksum = isChecked && checksumOf(server.content);
     await savePart(server, dir, { path: "/a?sig=1", checksum });
     server.content = content ?? server.content;
-    server.quirk = (_, honest) => honest({}, { etag });
+    server.quirk = (_, honest) => honest(changes, { etag });
     const { written } = await assertGets(server, dir, { path, checksum });
     assertEquals(written, server.content.length - (resumes ? SAVED : 0));
   },
@@ -326,13 +334,15 @@ testEach("a file of unknown length is read on past what is saved", {
   using server = fileServer((_, __, { log, content }) =>
     new Response(
       log.length === 1
-        ? bodyThat("break", content.subarray(0, SIZE / 2))
+        ? bodyThat("stall", content.subarray(0, SIZE / 2))
         : bodyThat("close", content),
       { headers: { etag: '"1"', ...headers } },
     )
   );
-  await assertGets(server, dir, { signal: AbortSignal.timeout(20_000) });
-  assertEquals(server.log.length, 2);
+  await assertGets(server, dir, {
+    stallTimeoutMs: 300,
+    signal: AbortSignal.timeout(20_000),
+  });
 });
 
 // Left to itself, the slow connection would take minutes.

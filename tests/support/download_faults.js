@@ -128,7 +128,10 @@ class Schedule {
   async #runFaulty({ faults, uses, abortAt, isMistyped, signature }) {
     const { server, plan } = this;
     const stop = new AbortController();
-    server.faults = [...faults];
+    // A patch takes several requests, and then only a validator can show a change.
+    const isBlind = plan.isPatch &&
+      ["weak", "none"].includes(plan.habits.validator);
+    server.faults = faults.filter((name) => !isBlind || name !== "changesFile");
     [server.usesLeft, server.downFor] = [uses ?? Infinity, 0];
     server.isKnown = this.#mustKeep() > 0;
     const failure = await this.#download(isMistyped ? "mistyped" : "f", {
@@ -203,7 +206,10 @@ class Schedule {
 
   /** The saved bytes that are known to be of the server's present file. */
   #mustKeep() {
-    return this.#canBeJoined() && !this.#mayBeWrong() ? this.#saved : 0;
+    const hosts = [this.server, ...this.#hosts.values()];
+    const isResumable = this.#canBeJoined() &&
+      !hosts.some(({ hasHiddenLength }) => hasHiddenLength);
+    return isResumable && !this.#mayBeWrong() ? this.#saved : 0;
   }
 
   /** Whether anything vouches for bytes from two responses. */

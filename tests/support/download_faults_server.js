@@ -76,6 +76,8 @@ export class FaultyServer {
   downFor = 0;
   /** Whether the client has seen enough of the file to tell a page from it. */
   isKnown = false;
+  /** Whether it has sent a coded 200, whose length a caller's `fetch` leaves in doubt. */
+  hasHiddenLength = false;
   version = 1;
   #open = 0;
   #digest;
@@ -134,6 +136,8 @@ export class FaultyServer {
         ? `sha-256=:${habits.digest === "bare" ? digest.slice(0, -1) : digest}:`
         : null,
     });
+    this.hasHiddenLength ||= response.status === 200 &&
+      /gzip/.test(habits.coding);
     const body = this.#send(await response.bytes(), line, signal);
     return new Response(body, response);
   }

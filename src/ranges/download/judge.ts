@@ -123,17 +123,16 @@ function compare(
   if (isComparable && digest.hex !== known.digest!.hex) return "new";
   const isVouchedFor = known.isVouchedFor || isComparable;
   const agrees = !differs(own ?? remote, seen);
-  // Without a strong validator, a whole file replaces all.
-  if (
-    layout.kind === "whole" &&
-    !(own && agrees && isStrong(own) && isStrong(seen))
-  ) {
+  const isClaimed = agrees && isStrong(own ?? remote) && isStrong(seen);
+  const isCheckable = known.isVouchedFor && seen.length !== undefined &&
+    seen.length === remote.length;
+  // Without a strong validator or a checksum, a whole file replaces all.
+  if (layout.kind === "whole" && !isClaimed && !isCheckable) {
     return isStrong(remote) && isStrong(seen) && !hasChanged(seen, known)
       ? "unsure"
       : "new";
   }
   if (!own) {
-    const isClaimed = agrees && isStrong(remote) && isStrong(seen);
     return (isClaimed || isVouchedFor) && seen.length !== undefined
       ? "unproven"
       : "new";

@@ -197,7 +197,9 @@ export class Transfer {
       case "unproven":
         if (lane.sample) break;
         // With no bytes to compare, a mirror's claim is all that can be had.
-        if (target.saved.size === 0 && !this.#leads(source)) {
+        if (
+          target.saved.size === 0 && target.isResumable && !this.#leads(source)
+        ) {
           this.#trust(source, verdict.version);
           break;
         }
@@ -286,9 +288,10 @@ export class Transfer {
     lane.ranges = reached.length > 1 ? reached : [[first, last]];
     // A body that is longer than its range may be the whole file, put at the wrong place.
     lane.mustFinish = first > 0 && !headers.has("content-length");
-    const hasNoRanges = layout.kind === "whole" && status !== 206 &&
-      (wasLater || !this.#target.isResumable ||
-        headers.get("accept-ranges") !== "bytes");
+    const isAll = first === 0 &&
+      (layout.kind === "whole" || last + 1 === layout.total);
+    const hasNoRanges = isAll && (wasLater || !this.#target.isResumable ||
+      (status !== 206 && headers.get("accept-ranges") !== "bytes"));
     if (!hasNoRanges) return;
     lane.source.limit(1, true);
     lane.source.hasDenied = true;
