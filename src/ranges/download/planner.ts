@@ -21,7 +21,8 @@ export interface Seeker {
 const SMALLEST_SHARE = 128 * 1024;
 /** A smaller take-over is worth its request only if it saves this much time. */
 const LONG_MS = 500;
-const LEAST_GAIN_MS = 50;
+/** Speeds are too uneven to promise less, and each take-over costs a connection. */
+const LEAST_GAIN_MS = 250;
 
 /** What is missing, and who is about to bring it. Make a new one for each decision. */
 export class Plan {

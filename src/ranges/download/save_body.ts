@@ -130,7 +130,11 @@ function destinationIn(
       own.add(offset, offset + count - 1);
       return count;
     },
-    trust: (first, last) => mark(true, first, last),
+    trust(first, last) {
+      // A lane that seemed to stand on saved bytes, even for a moment, would be stopped.
+      lane.position = last + 1;
+      mark(true, first, last);
+    },
     distrust: (first, last) => mark(false, first, last),
   };
 }
