@@ -59,7 +59,7 @@ Deno.test("after kill -9, the next run fetches only what is missing", async () =
   });
   const recorded = () =>
     Deno.readTextFile(dir.path("f.piecewise-resume")).then(JSON.parse)
-      .then(({ ranges }) => String(ranges), () => "");
+      .then(({ parts }) => String(parts[0].ranges)).catch(() => "");
   await using process = startDownload(server, dir);
   await eventually(async () => await recorded() === "0,99999");
   await process.kill("SIGKILL");
