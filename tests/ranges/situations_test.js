@@ -500,6 +500,19 @@ testEach("a good mirror finishes what the first server cannot", {
   });
 });
 
+testEach("what a mirror began is resumed only if the URL has the same bytes", {
+  "it has": [FILE, SIZE - SAVED],
+  "it has another file under the same ETag": [randomBytes(SIZE, 2), SIZE],
+}, async ([content, written], dir) => {
+  using server = changingServer(() => refusal(404));
+  using mirror = changingServer();
+  await savePart(Object.assign(mirror, { url: server.url }), dir, {
+    mirrors: [`http://127.0.0.1:${mirror.port}`],
+  });
+  Object.assign(server, { content, quirk: (_, honest) => honest() });
+  assertEquals((await assertGets(server, dir)).written, written);
+});
+
 // A loaded machine can only be slower. The benchmark shows how close it comes.
 testEach("maxBytesPerSecond bounds all connections together", {
   one: 1,

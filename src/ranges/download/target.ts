@@ -25,6 +25,8 @@ export class Target {
   digest: Checksum | undefined;
   /** Whether an earlier run got that version from this very URL. */
   isOfThisLink = false;
+  /** Whether only a mirror has shown that version, so that a later run must compare a sample. */
+  isFromMirror = false;
   /** What is to be saved, cut to the file's length once that is known. */
   wanted: ByteRange[] = [];
   /** Bytes that this run wrote. */
@@ -271,6 +273,7 @@ export class Target {
     const job = this.written > 0 ? jobOf(this.#settings) : this.#job;
     return [{
       ...job,
+      ...this.isFromMirror && { link: "" },
       slot: this.#slot,
       stem: basename(this.#stem),
       name,

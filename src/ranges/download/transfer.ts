@@ -302,6 +302,7 @@ export class Transfer {
       this.#target.saved.size > 0;
     source.version = version;
     this.#founder ??= source;
+    this.#target.isFromMirror = this.#founder !== this.#sources[0];
     this.#scheduler.isConfirmed = true;
     this.#wake?.();
   }
