@@ -96,6 +96,8 @@ class Schedule {
   #hosts = new Map();
   /** Other files that a mirror was asked for while nothing could gainsay it. */
   #strays = new Set();
+  /** A patch is never sampled, so one that a mirror began is fetched again. */
+  #isMirrorsPatch = false;
 
   constructor(plan, dice, dir) {
     const { size, habits, mirrors, hasChecksum, isPatch } = plan;
@@ -173,6 +175,7 @@ class Schedule {
   #hostOf(url) {
     const { server, checksum } = this;
     const mirror = this.#hosts.get(new URL(url).origin);
+    this.#isMirrorsPatch ||= Boolean(mirror && this.ranges && !server.isKnown);
     if (mirror?.isWrong && !server.isKnown && !checksum) {
       this.#strays.add(mirror.content);
     }
@@ -207,7 +210,7 @@ class Schedule {
   /** The saved bytes that are known to be of the server's present file. */
   #mustKeep() {
     const hosts = [this.server, ...this.#hosts.values()];
-    const isResumable = this.#canBeJoined() &&
+    const isResumable = this.#canBeJoined() && !this.#isMirrorsPatch &&
       !hosts.some(({ hasHiddenLength }) => hasHiddenLength);
     return isResumable && !this.#mayBeWrong() ? this.#saved : 0;
   }
