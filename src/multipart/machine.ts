@@ -119,7 +119,12 @@ export class Machine {
     const problem = place === "preamble"
       ? "the input ends in the preamble, before any delimiter"
       : `the input ends in a ${place}`;
-    throw parseError(`truncated_${place}`, problem, this.#received);
+    const defect = parseError(`truncated_${place}`, problem, this.#received);
+    if (!this.#limits.onDefect) throw defect;
+    this.#limits.onDefect(defect);
+    this.#state = "epilogue";
+    // What was held back may be the start of a delimiter, so it is left out.
+    if (state === "body" || state === "counted") this.#sink.body(EMPTY, true);
   }
 
   /** Steps from `at` to at least `limit`, and gives the first unread index. */

@@ -1,4 +1,5 @@
-import { checkLimit, show } from "../internal/check_option.ts";
+import { checkCallback, checkLimit, show } from "../internal/check_option.ts";
+import type { MultipartError } from "./error.ts";
 
 /** How a multipart body is read. `Infinity` lifts a limit. */
 export interface MultipartOptions {
@@ -8,6 +9,20 @@ export interface MultipartOptions {
    * @default {false}
    */
   strict?: boolean;
+  /**
+   * Ends a part as soon as its boundary or its Content-Length is there, for
+   * senders that pause between parts. What contradicts that later is an error.
+   * @default {false}
+   */
+  live?: boolean;
+  /** The charset of text that names none. Without it, that is UTF-8. */
+  charset?: string;
+  /**
+   * Receives each fault that the reader can get past, once, in place of an
+   * error. Content may be missing if its `code` starts with `truncated_`.
+   * Limits stay errors.
+   */
+  onDefect?: (defect: MultipartError) => void;
   /**
    * Most bytes before the first delimiter and its line end.
    * @default {32_768}
@@ -49,7 +64,9 @@ export interface MultipartStreamOptions extends MultipartOptions {
 }
 
 /** The options, checked and with their defaults. */
-export type Limits = Required<MultipartOptions>;
+export type Limits =
+  & Required<Omit<MultipartOptions, "charset" | "onDefect">>
+  & Pick<MultipartOptions, "charset" | "onDefect">;
 
 /** What the Content-Type says about a body. */
 export type Framing = Pick<MultipartStreamOptions, "boundary" | "subtype">;
@@ -58,12 +75,22 @@ export type Framing = Pick<MultipartStreamOptions, "boundary" | "subtype">;
 export function resolveLimits(options: MultipartOptions): Limits {
   const limit = (name: keyof Limits, fallback: number): number =>
     checkLimit(name, options[name] ?? fallback, 0);
-  const strict = options.strict ?? false;
-  if (typeof strict !== "boolean") {
-    throw new TypeError(`Option strict must be a boolean: got ${show(strict)}`);
+  const flag = (name: "strict" | "live"): boolean => {
+    const value = options[name] ?? false;
+    if (typeof value === "boolean") return value;
+    throw new TypeError(`Option ${name} must be a boolean: got ${show(value)}`);
+  };
+  const { charset } = options;
+  if (charset !== undefined && typeof charset !== "string") {
+    throw new TypeError(
+      `Option charset must be a string: got ${show(charset)}`,
+    );
   }
   return {
-    strict,
+    strict: flag("strict"),
+    live: flag("live"),
+    charset,
+    onDefect: checkCallback("onDefect", options.onDefect),
     maxPreambleSize: limit("maxPreambleSize", 32_768),
     maxHeaderSize: limit("maxHeaderSize", 32_768),
     maxParts: limit("maxParts", 100_000),

@@ -11,7 +11,7 @@ import {
 
 /** Options for {@linkcode MultipartParser}. */
 export type MultipartParserOptions =
-  & Omit<MultipartStreamOptions, "maxDepth">
+  & Omit<MultipartStreamOptions, "maxDepth" | "charset">
   & {
     /**
      * Runs one or more times for each part, the last time with `final`. A chunk
