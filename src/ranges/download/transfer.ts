@@ -1,24 +1,18 @@
-// Runs a download's requests, and acts on what each of them shows.
-import { parseHttpDate } from "../../internal/http.ts";
+// Runs a download's requests, and decides what each failure costs.
 import { within } from "../../internal/time.ts";
 import { DownloadError } from "../error.ts";
-import { invalidRange, type Layout, statusError } from "../layout.ts";
-import { checkCodings } from "./coding.ts";
+import { invalidRange } from "../layout.ts";
+import { Admission } from "./admission.ts";
 import { exchange } from "./exchange.ts";
-import { type Content, judge } from "./judge.ts";
 import type { Lane } from "./lane.ts";
-import { OPEN_END, type Settings } from "./options.ts";
+import type { Settings } from "./options.ts";
 import { RateLimit } from "./rate_limit.ts";
-import { changedError } from "./save_body.ts";
 import { Scheduler } from "./scheduler.ts";
 import type { Source } from "./source.ts";
 import type { Target } from "./target.ts";
 
 /** How often speeds are compared while nothing else happens. */
 const TICK_MS = 50;
-/** Another request may reach the node that has the validator we know. */
-const MOST_DOUBTS = 3;
-const MOST_RESTARTS = 5;
 /** A mirror that hangs must not keep a connection from the others for long. */
 const MIRROR_TRIAL_MS = 5000;
 /** Faults of the file or of the caller's limits, which no other server can mend. */
@@ -28,20 +22,15 @@ const RANGE_REFUSALS = [400, 416, 501];
 
 /** Fetches all that a target wants. */
 export class Transfer {
-  /** Whether only the checksum vouches that all the saved bytes belong together. */
-  mayBeMixed = false;
   #sources: Source[];
   #target: Target;
   #settings: Settings;
   #limit: RateLimit | undefined;
   #scheduler: Scheduler;
+  #admission: Admission;
   #running = new Map<Lane, Promise<void>>();
   #stop = new AbortController();
   #wake: (() => void) | undefined;
-  /** The server whose file is being saved. Only it and the first may change that. */
-  #founder: Source | undefined;
-  #begunAt: number | undefined;
-  #restarts = 0;
   #mostSaved: number;
 
   /** The first source is the one whose word counts. The target must be locked. */
@@ -54,8 +43,22 @@ export class Transfer {
       ? undefined
       : new RateLimit(maxBytesPerSecond);
     this.#scheduler = new Scheduler(sources, target, settings, this.#limit);
+    this.#admission = new Admission(
+      sources,
+      target,
+      settings,
+      this.#scheduler,
+      {
+        wake: () => this.#wake?.(),
+        endOf: (lane) => this.#running.get(lane),
+      },
+    );
     this.#mostSaved = target.saved.size;
-    if (target.isOfThisLink) sources[0].version = target.remote;
+  }
+
+  /** Whether only the checksum vouches that all the saved bytes belong together. */
+  get mayBeMixed(): boolean {
+    return this.#admission.mayBeMixed;
   }
 
   /** Resolves when all is saved. `given` answers a first request for `bytes=0-`. */
@@ -104,16 +107,14 @@ export class Transfer {
   /** Never rejects. */
   async #drive(lane: Lane, given: Response | undefined): Promise<void> {
     const { source } = lane;
-    const [scheduler, target, settings] = [
-      this.#scheduler,
-      this.#target,
-      this.#settings,
-    ];
+    const scheduler = this.#scheduler;
+    const target = this.#target;
+    const settings = this.#settings;
     const span = lane.ranges[0][1] - lane.ranges[0][0] + 1;
     const isTrial = lane.sample !== undefined && scheduler.isConfirmed;
-    const [wantedByte] = lane.ranges.flatMap(([first]) =>
-      target.nextMissing(first)?.[0] === first ? [first] : []
-    );
+    const neededByte = lane.ranges.find(([first]) =>
+      target.nextMissing(first)?.[0] === first
+    )?.[0];
     const failure = await exchange({
       lane,
       target,
@@ -123,22 +124,15 @@ export class Transfer {
         settings.stallTimeoutMs,
         isTrial ? MIRROR_TRIAL_MS : Infinity,
       ),
-      sendsIfRange: !this.#isVouchedFor(),
+      sendsIfRange: !this.#admission.isVouchedFor,
       admit: (response, rangesAsked) =>
-        this.#admit(lane, response, rangesAsked, span),
+        this.#admission.admit(lane, response, rangesAsked, span),
       isSpent: () => scheduler.isSpent(lane),
-      onProof: () => this.#trust(source, lane.version!),
-    }).then(() => {
-      const isVain = lane.acceptedAt !== undefined && !lane.signal.aborted &&
-        lane.savedBytes <= 0;
-      const lacking = lane.sample?.[0] ??
-        (target.nextMissing(wantedByte)?.[0] === wantedByte
-          ? wantedByte
-          : undefined);
-      if (isVain && lacking !== undefined && !target.isComplete) {
-        return invalidRange(`it lacks byte ${lacking}, which was asked for`);
-      }
-    }, (error: unknown) => error ?? new Error("The request was aborted"));
+      onProof: () => this.#admission.trust(source, lane.version!),
+    }).then(
+      () => this.#lack(lane, neededByte),
+      (error: unknown) => error ?? new Error("The request was aborted"),
+    );
 
     scheduler.lanes.delete(lane);
     if (lane.savedBytes > 0) source.rate = lane.finalRate;
@@ -156,155 +150,17 @@ export class Transfer {
     this.#wake?.();
   }
 
-  /** Acts on the verdict, and gives the layout if the body is to be saved. */
-  async #admit(
-    lane: Lane,
-    response: Response,
-    rangesAsked: number,
-    span: number,
-  ): Promise<Layout | undefined> {
-    const { source } = lane;
-    const [target, settings] = [this.#target, this.#settings];
-    const verdict = judge(response, {
-      rangesAsked,
-      isPatch: settings.ranges !== undefined,
-      remote: target.remote,
-      own: source.version,
-      digest: target.digest,
-      isVouchedFor: this.#isVouchedFor(),
-      expectsNoPage: target.expectsNoPage,
-      begunAt: this.#begunAt,
-      isRaw: !settings.fetch,
-    });
-    switch (verdict.kind) {
-      case "fewer":
-        source.mostRanges = Math.min(
-          source.mostRanges,
-          Math.ceil(rangesAsked / 10),
-        );
-        return;
-      case "whole":
-      case "fromStart":
-        if (!this.#leads(source)) throw changedError();
-        if (verdict.kind === "whole") source.mostRanges = 0;
-        else if (source.asksFromStart) throw statusError(416);
-        source.asksFromStart = true;
-        return;
-      case "pastEnd":
-        target.setLength(verdict.length);
-        target.checkWanted();
-        throw statusError(416);
-      case "unproven":
-        if (lane.sample) break;
-        // With no bytes to compare, a mirror's claim is all that can be had.
-        if (
-          target.saved.size === 0 && target.isResumable && !this.#leads(source)
-        ) {
-          this.#trust(source, verdict.version);
-          break;
-        }
-        if (!await this.#replace(lane, response, verdict)) return;
-        break;
-      case "same":
-        this.mayBeMixed ||= source.version!.etag !== verdict.version.etag;
-        // One response from the start serves better than several.
-        if (
-          verdict.layout.kind === "whole" && this.#scheduler.sending(source) > 0
-        ) return void source.limit(1, true);
-        this.#trust(source, source.version!);
-        break;
-      case "unsure":
-        if (!this.#leads(source)) throw changedError();
-        if (this.#scheduler.sending(source) > 0) {
-          return void source.limit(this.#scheduler.sending(source), true);
-        }
-        if (
-          source.version && target.saved.size > 0 &&
-          source.doubts++ < MOST_DOUBTS
-        ) return;
-        // falls through
-      case "new":
-        if (!await this.#replace(lane, response, verdict)) return;
-    }
-    target.digest ??= verdict.digest;
-    target.checkWanted();
-    source.granted(span);
-    this.#begunAt ??= parseHttpDate(response.headers.get("date")) || undefined;
-    this.#place(lane, response, verdict);
-    this.#wake?.();
-    return verdict.layout;
-  }
-
-  /** Turns to the response's version, once every other request has ended. */
-  async #replace(
-    lane: Lane,
-    response: Response,
-    { version, digest }: Content,
-  ): Promise<boolean> {
-    const { source } = lane;
-    const [target, scheduler] = [this.#target, this.#scheduler];
-    if (!this.#leads(source)) throw changedError();
-    checkCodings(version, target.path, this.#settings);
-    // What an earlier run left may be stale, and a file without a validator always starts again.
-    if (scheduler.isConfirmed && target.isResumable) {
-      if (++this.#restarts > (this.#settings.retries ?? MOST_RESTARTS)) {
-        throw changedError();
-      }
-      // Each further request might find the file changed again.
-      if (this.#restarts > 1) source.limit(1, true);
-    }
-    scheduler.isConfirmed = false;
-    const others = [...scheduler.lanes].filter((other) => other !== lane);
-    for (const other of others) other.stop();
-    await Promise.all(others.map((other) => this.#running.get(other)));
-    await target.restart(version, digest, response);
-    for (const other of this.#sources) other.version = undefined;
-    [this.#founder, this.#begunAt, lane.sample] = [
-      source,
-      undefined,
-      undefined,
-    ];
-    this.mayBeMixed = false;
-    this.#trust(source, version);
-    return !lane.signal.aborted;
-  }
-
-  /** Tells the lane what its response really holds. */
-  #place(
-    lane: Lane,
-    { headers, status }: Response,
-    { layout, version }: Content,
-  ): void {
-    lane.version = version;
-    lane.accept();
-    if (layout.kind === "multipart") return void (lane.mustFinish = true);
-    const [first, last] = layout.kind === "range"
-      ? [layout.first, layout.last]
-      : [0, (layout.total ?? OPEN_END + 1) - 1];
-    const wasLater = lane.position > 0;
-    [lane.position, lane.last] = [first, last];
-    // Of ranges that the server has merged, all are still to come.
-    const reached = lane.ranges.filter(([start]) => start <= last);
-    lane.ranges = reached.length > 1 ? reached : [[first, last]];
-    // A body that is longer than its range may be the whole file, put at the wrong place.
-    lane.mustFinish = first > 0 && !headers.has("content-length");
-    const isAll = first === 0 &&
-      (layout.kind === "whole" || last + 1 === layout.total);
-    const hasNoRanges = isAll && (wasLater || !this.#target.isResumable ||
-      (status !== 206 && headers.get("accept-ranges") !== "bytes"));
-    if (!hasNoRanges) return;
-    lane.source.limit(1, true);
-    lane.source.hasDenied = true;
-  }
-
-  #trust(source: Source, version: Content["version"]): void {
-    this.mayBeMixed ||= source.version === undefined &&
-      this.#target.saved.size > 0;
-    source.version = version;
-    this.#founder ??= source;
-    this.#target.isFromMirror = this.#founder !== this.#sources[0];
-    this.#scheduler.isConfirmed = true;
-    this.#wake?.();
+  /** The error for a response that has ended well without the byte that it was asked for. */
+  #lack(lane: Lane, neededByte: number | undefined): DownloadError | undefined {
+    const target = this.#target;
+    const isVain = lane.acceptedAt !== undefined && !lane.signal.aborted &&
+      lane.savedBytes <= 0;
+    const isStillNeeded = neededByte !== undefined &&
+      target.nextMissing(neededByte)?.[0] === neededByte;
+    const lacking = lane.sample?.[0] ??
+      (isStillNeeded ? neededByte : undefined);
+    if (!isVain || lacking === undefined || target.isComplete) return undefined;
+    return invalidRange(`it lacks byte ${lacking}, which was asked for`);
   }
 
   /** A failure costs a connection, a server or the download. */
@@ -316,16 +172,9 @@ export class Transfer {
     }
     if (
       error.code === "changed" && lane.acceptedAt !== undefined &&
-      this.#leads(source)
+      this.#admission.leads(source)
     ) {
-      // Its bytes differ under the same validator, so the next response starts the file anew.
-      if (++this.#restarts > (this.#settings.retries ?? MOST_RESTARTS) + 1) {
-        throw error;
-      }
-      [source.version, source.asksFromStart] = [undefined, true];
-      this.#scheduler.isConfirmed = false;
-      for (const other of this.#scheduler.lanes) other.stop();
-      return;
+      return this.#admission.startAnew(source);
     }
     if (error.code === "invalid_range") {
       source.mostRanges = Math.min(source.mostRanges, 1);
@@ -342,7 +191,8 @@ export class Transfer {
     }
     if (
       source.mostRanges > 0 && !this.#settings.ranges &&
-      RANGE_REFUSALS.includes(error.status ?? 0) && this.#leads(source)
+      RANGE_REFUSALS.includes(error.status ?? 0) &&
+      this.#admission.leads(source)
     ) {
       return void (source.mostRanges = 0);
     }
@@ -353,17 +203,5 @@ export class Transfer {
     // What is still open may yet bring the rest.
     if (this.#scheduler.sending(source) > 0) source.limit(1, true);
     else source.fault = error;
-  }
-
-  /** Whether a server's word may replace the file. A mirror's may only where nothing else is known. */
-  #leads(source: Source): boolean {
-    if (source === this.#founder || !this.#target.remote) return true;
-    const [first] = this.#sources;
-    return source === first && (!this.#founder || !this.#settings.checksum);
-  }
-
-  #isVouchedFor(): boolean {
-    return this.#settings.checksum !== undefined && !this.#settings.isStrict &&
-      !this.#settings.ranges;
   }
 }
