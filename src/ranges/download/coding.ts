@@ -5,7 +5,7 @@ import { describeError } from "../../internal/errors.ts";
 import { DownloadError, tooLarge } from "../error.ts";
 import { FileCursor } from "../file_cursor.ts";
 import { encodedError } from "../layout.ts";
-import { readAt, withFile } from "./files.ts";
+import { readAt, withFile } from "../../internal/files.ts";
 import type { Settings } from "./options.ts";
 import type { Version } from "./version.ts";
 

@@ -5,7 +5,7 @@ import { startWatchdog } from "../../internal/time.ts";
 import { DownloadError } from "../error.ts";
 
 import { headersFor, stalledError } from "./exchange.ts";
-import { withFile } from "./files.ts";
+import { withFile } from "../../internal/files.ts";
 import type { Settings } from "./options.ts";
 import { explainFolder, jobOf, parseParts } from "./resume_file.ts";
 import { RESUME_SUFFIX } from "./side_files.ts";

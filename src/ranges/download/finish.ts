@@ -4,7 +4,7 @@ import { ignore } from "../../internal/errors.ts";
 import { DownloadError } from "../error.ts";
 import { verify } from "./checksum.ts";
 import { decodeFile, isPackedTwice, wantsDecoding } from "./coding.ts";
-import { readAt, withFile } from "./files.ts";
+import { readAt, withFile } from "../../internal/files.ts";
 import type { Settings } from "./options.ts";
 import type { Target } from "./target.ts";
 

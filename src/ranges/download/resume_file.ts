@@ -5,7 +5,7 @@ import { DownloadError } from "../error.ts";
 import { FileCursor } from "../file_cursor.ts";
 import type { ByteRange } from "../range_set.ts";
 import type { Checksum } from "./checksum.ts";
-import { readAt, withFile } from "./files.ts";
+import { readAt, withFile } from "../../internal/files.ts";
 import type { Settings } from "./options.ts";
 import { hashOf, partPathOf, resumePathOf } from "./side_files.ts";
 import type { Version } from "./version.ts";

@@ -5,7 +5,7 @@ import { FileCursor } from "../file_cursor.ts";
 import { type Layout, shortBody } from "../layout.ts";
 import { pump } from "../pump.ts";
 import { RangeSet } from "../range_set.ts";
-import { readAt, withFile } from "./files.ts";
+import { readAt, withFile } from "../../internal/files.ts";
 import type { Lane } from "./lane.ts";
 import type { RateLimit } from "./rate_limit.ts";
 import type { Target } from "./target.ts";

@@ -4,7 +4,7 @@ import { basename, dirname, join } from "../../internal/std.ts";
 import { DownloadError, tooLarge } from "../error.ts";
 import { type ByteRange, RangeSet, sizeOf } from "../range_set.ts";
 import type { Checksum } from "./checksum.ts";
-import { withFile } from "./files.ts";
+import { withFile } from "../../internal/files.ts";
 import { isPage } from "./judge.ts";
 import { OPEN_END, type Settings } from "./options.ts";
 import { type Job, jobOf, type Part, ResumeFile } from "./resume_file.ts";

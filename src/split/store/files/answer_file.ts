@@ -1,13 +1,8 @@
 // An answer's packets, one after another in one file.
+import { readUpTo } from "../../../internal/files.ts";
 import { GrowingBuffer } from "../../../internal/growing_buffer.ts";
 import { blocks } from "../blocks.ts";
-import {
-  crc32,
-  ifMissing,
-  type Piece,
-  PRIVATE_FILE,
-  readUpTo,
-} from "./disk.ts";
+import { crc32, ifMissing, type Piece, PRIVATE_FILE } from "./disk.ts";
 
 interface Batch {
   path: string;

@@ -38,21 +38,6 @@ export async function writeAll(
   while (bytes.length > 0) bytes = bytes.subarray(await file.write(bytes));
 }
 
-/** Reads `length` bytes, or fewer if the file ends. */
-export async function readUpTo(
-  file: Deno.FsFile,
-  length: number,
-): Promise<Uint8Array> {
-  const bytes = new Uint8Array(length);
-  let filled = 0;
-  while (filled < length) {
-    const count = await file.read(bytes.subarray(filled));
-    if (count === null) break;
-    filled += count;
-  }
-  return bytes.subarray(0, filled);
-}
-
 /** For clean-up that the next start would do if this fails. */
 export function quietly(act: () => void): void {
   try {

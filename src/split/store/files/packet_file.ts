@@ -1,4 +1,5 @@
 // A request's packet in a file: its bytes, and then a trailer of fixed length.
+import { readUpTo } from "../../../internal/files.ts";
 import { ignore } from "../../../internal/errors.ts";
 import {
   crc32,
@@ -6,7 +7,6 @@ import {
   type Piece,
   PRIVATE_FILE,
   quietly,
-  readUpTo,
   writeAll,
 } from "./disk.ts";
 

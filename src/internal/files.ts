@@ -23,8 +23,16 @@ export async function readAt(
   offset: number,
   length: number,
 ): Promise<Uint8Array> {
-  const bytes = new Uint8Array(length);
   await file.seek(offset, Deno.SeekMode.Start);
+  return await readUpTo(file, length);
+}
+
+/** Reads `length` bytes, or fewer if the file ends. */
+export async function readUpTo(
+  file: Deno.FsFile,
+  length: number,
+): Promise<Uint8Array> {
+  const bytes = new Uint8Array(length);
   let filled = 0;
   while (filled < length) {
     const count = await file.read(bytes.subarray(filled));
