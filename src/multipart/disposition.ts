@@ -1,7 +1,7 @@
 // The names in a Content-Disposition, in each of the encodings that senders use.
 import { fromBase64 } from "../internal/bytes.ts";
 import { decodeByteString, fromByteString } from "../internal/byte_string.ts";
-import { decoderFor } from "./content_type.ts";
+import { decoderFor } from "./charset.ts";
 import type { Parameterized } from "./parameters.ts";
 
 const ENCODED_WORD = /=\?([\w-]+)\?([bq])\?([^?\s]*)\?=(?:\s+(?==\?))?/gi;

@@ -1,7 +1,8 @@
 import { GrowingBuffer } from "../internal/growing_buffer.ts";
 import { concat } from "../internal/std.ts";
 import { type ContentRange, parseContentRange } from "./content_range.ts";
-import { decodeText, framingOf } from "./content_type.ts";
+import { decodeText } from "./charset.ts";
+import { framingOf } from "./content_type.ts";
 import { dispositionName, plainFormName } from "./disposition.ts";
 import { parseError } from "./error.ts";
 import { headerFinder, toHeaders } from "./header_block.ts";
