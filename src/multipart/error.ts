@@ -21,6 +21,8 @@ export type MultipartErrorCode =
   | "body_too_large"
   | "too_deep"
   | "unknown_charset"
+  | "unknown_transfer_encoding"
+  | "invalid_base64"
   | "boundary_in_part";
 
 /**

@@ -14,3 +14,4 @@ export { MultipartParser } from "./parser.ts";
 export type { MultipartParserOptions } from "./parser.ts";
 export { MultipartPart } from "./part.ts";
 export { MultipartStream, parseMultipart } from "./stream.ts";
+export { TransferDecoderStream } from "./transfer_decoder.ts";
