@@ -72,6 +72,17 @@ export function decodeText(
   throw new MultipartError("unknown_charset", message);
 }
 
+/** Like {@linkcode decodeText}, but a value may begin with U+FEFF. */
+export function decodeField(
+  bytes: Uint8Array,
+  contentType: string | undefined,
+  fallback: string | undefined,
+): string {
+  const text = decodeText(bytes, contentType, fallback);
+  const marked = bytes[0] === 0xef && bytes[1] === 0xbb && bytes[2] === 0xbf;
+  return marked && text === utf8.decode(bytes) ? `\ufeff${text}` : text;
+}
+
 /**
  * Turns a header in `charset` into UTF-8, unless it is that already. This comes
  * before parsing, as a Shift_JIS character may end in the byte of a backslash.

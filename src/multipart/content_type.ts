@@ -30,5 +30,9 @@ export function framingOf(contentType: ContentType, strict: boolean): Framing {
   }
   // Old servers still use the name from before the standard.
   const subtype = type.slice("multipart/".length);
-  return { boundary, subtype: subtype.replace(/^x-(byteranges)$/, "$1") };
+  return {
+    boundary,
+    subtype: subtype.replace(/^x-(byteranges)$/, "$1"),
+    charset: parameters.get("charset") || undefined,
+  };
 }

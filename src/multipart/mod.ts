@@ -9,6 +9,8 @@ export type { EncodedMultipart, EncodeMultipartOptions } from "./encode.ts";
 export type { MultipartPartInit } from "./encode_part.ts";
 export { MultipartError } from "./error.ts";
 export type { MultipartErrorCode } from "./error.ts";
+export { parseFormData } from "./form_data.ts";
+export type { FormDataOptions } from "./form_data_options.ts";
 export type { MultipartOptions, MultipartStreamOptions } from "./options.ts";
 export { MultipartParser } from "./parser.ts";
 export type { MultipartParserOptions } from "./parser.ts";

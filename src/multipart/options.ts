@@ -1,4 +1,5 @@
 import { checkCallback, checkLimit, show } from "../internal/check_option.ts";
+import { decoderFor } from "./charset.ts";
 import type { MultipartError } from "./error.ts";
 
 /** How a multipart body is read. `Infinity` lifts a limit. */
@@ -69,7 +70,10 @@ export type Limits =
   & Pick<MultipartOptions, "charset" | "onDefect">;
 
 /** What the Content-Type says about a body. */
-export type Framing = Pick<MultipartStreamOptions, "boundary" | "subtype">;
+export type Framing = Pick<
+  MultipartStreamOptions,
+  "boundary" | "subtype" | "charset"
+>;
 
 /** Checks the options and fills in the defaults. */
 export function resolveLimits(options: MultipartOptions): Limits {
@@ -85,6 +89,9 @@ export function resolveLimits(options: MultipartOptions): Limits {
     throw new TypeError(
       `Option charset must be a string: got ${show(charset)}`,
     );
+  }
+  if (charset !== undefined && !decoderFor(charset)) {
+    throw new RangeError(`Option charset is unknown: got ${show(charset)}`);
   }
   return {
     strict: flag("strict"),

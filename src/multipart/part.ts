@@ -1,17 +1,16 @@
-import { GrowingBuffer } from "../internal/growing_buffer.ts";
 import { concat } from "../internal/std.ts";
 import { type ContentRange, parseContentRange } from "./content_range.ts";
 import { decodeText } from "./charset.ts";
 import { framingOf } from "./content_type.ts";
 import { dispositionName, plainFormName } from "./disposition.ts";
 import { parseError } from "./error.ts";
+import { dispositionOf } from "./form_data_charset.ts";
 import { headerFinder, toHeaders } from "./header_block.ts";
-import { type Parameterized, parseParameters } from "./parameters.ts";
+import type { Parameterized } from "./parameters.ts";
 import { PartReader, PendingPart } from "./reader.ts";
 
 const findContentType = headerFinder("content-type");
 const findContentRange = headerFinder("content-range");
-const findDisposition = headerFinder("content-disposition");
 
 /**
  * One part of a multipart body, as `parseMultipart` and `MultipartStream` give
@@ -53,7 +52,8 @@ export class MultipartPart {
 
   /** The name of the form field. */
   get name(): string | undefined {
-    return plainFormName(this.#pending.header) ??
+    const plain = !this.#nameCharset() && plainFormName(this.#pending.header);
+    return plain ||
       dispositionName(this.#readDisposition(), "name");
   }
 
@@ -98,24 +98,20 @@ export class MultipartPart {
     if (pending.whole && pending.chunks.length === 1) {
       return pending.chunks.pop()!.slice();
     }
-    pending.collecting = true;
-    const pieces: Uint8Array[] = [];
-    const small = new GrowingBuffer();
-    for (let chunks; (chunks = await pending.take()).length > 0;) {
-      for (const chunk of chunks) {
-        // Kept as they are, tiny chunks would cost far more than their bytes.
-        if (chunk.length < 4096) small.push(chunk);
-        else pieces.push(small.take(), chunk);
-      }
-    }
-    return concat([...pieces, small.view()]);
+    return concat(await pending.collect());
   }
 
-  /** Reads the whole body as text, by its charset, or else as UTF-8. */
+  /** Reads the whole body as text, by its charset, its form's, or the default. */
   async text(): Promise<string> {
+    const { header, charset, reader } = this.#pending;
+    // A browser sends a file as it is, whatever the charset of its form.
+    const declared = charset && this.filename === undefined
+      ? charset
+      : undefined;
     return decodeText(
       await this.bytes(),
-      findContentType(this.#pending.header),
+      findContentType(header),
+      declared ?? reader.limits.charset,
     );
   }
 
@@ -129,6 +125,7 @@ export class MultipartPart {
     return new PartIterator(() => {
       const { header, reader: { limits, depth } } = this.#pending;
       const framing = framingOf(findContentType(header), limits.strict);
+      framing.charset ??= this.#pending.charset;
       return new PartReader(this.body.getReader(), framing, limits, depth + 1);
     });
   }
@@ -140,9 +137,14 @@ export class MultipartPart {
     this.#used = true;
   }
 
+  #nameCharset(): string | undefined {
+    return this.#pending.charset ?? this.#pending.reader.limits.charset;
+  }
+
   #readDisposition(): Parameterized {
-    return this.#disposition ??= parseParameters(
-      findDisposition(this.#pending.header) ?? "",
+    return this.#disposition ??= dispositionOf(
+      this.#pending.header,
+      this.#nameCharset(),
     );
   }
 }

@@ -1,6 +1,8 @@
 // Turns the machine's pushes into pulls. Input is read only when someone waits.
 import { ignore } from "../internal/errors.ts";
+import { GrowingBuffer } from "../internal/growing_buffer.ts";
 import { MultipartError } from "./error.ts";
+import { CharsetWatcher } from "./form_data_charset.ts";
 import { readHeaderBlock } from "./header_block.ts";
 import { Machine } from "./machine.ts";
 import type { Framing, Limits } from "./options.ts";
@@ -9,6 +11,12 @@ import type { Framing, Limits } from "./options.ts";
 interface ChunkSource {
   read(): Promise<{ value?: Uint8Array; done: boolean }>;
   cancel(reason?: unknown): Promise<void>;
+}
+
+/** Sees each part and piece before it is kept, and may throw to stop the reader. */
+export interface PartObserver {
+  header(part: PendingPart): void;
+  body(chunk: Uint8Array): void;
 }
 
 /** A part's header, and as much of its body as is parsed and unread. */
@@ -24,12 +32,15 @@ export class PendingPart {
   readonly reader: PartReader;
   readonly header: string;
   readonly offset: number;
+  /** The charset that the body had declared before this part. */
+  readonly charset: string | undefined;
 
   /** `header` is a checked block that starts at `offset`. */
   constructor(reader: PartReader, header: string, offset: number) {
     this.reader = reader;
     this.header = header;
     this.offset = offset;
+    this.charset = reader.charset;
   }
 
   /** Gives the pieces parsed so far, waiting for some. None means the end. */
@@ -46,6 +57,23 @@ export class PendingPart {
     }
   }
 
+  /** Reads the rest of the body into memory. */
+  async collect(): Promise<Uint8Array[]> {
+    this.collecting = true;
+    const pieces: Uint8Array[] = [];
+    const small = new GrowingBuffer();
+    for (let chunks; (chunks = await this.take()).length > 0;) {
+      for (const chunk of chunks) {
+        // Kept as they are, tiny chunks would cost far more than their bytes.
+        if (chunk.length < 4096) small.push(chunk);
+        else if (small.length > 0) pieces.push(small.take(), chunk);
+        else pieces.push(chunk);
+      }
+    }
+    if (small.length > 0) pieces.push(small.view());
+    return pieces;
+  }
+
   /** Drops the rest of the body. */
   discard(): void {
     this.discarded = true;
@@ -59,6 +87,7 @@ export class PartReader {
   readonly depth: number;
   #source: ChunkSource;
   #machine: Machine;
+  #charsets: CharsetWatcher;
   #queue: PendingPart[] = [];
   #queueStart = 0;
   #current: PendingPart | undefined;
@@ -72,22 +101,33 @@ export class PartReader {
     framing: Framing,
     limits: Limits,
     depth = 1,
+    observer?: PartObserver,
   ) {
     if (depth > limits.maxDepth) throw tooDeep(limits);
     this.limits = limits;
     this.depth = depth;
     this.#source = source;
+    const charsets = this.#charsets = new CharsetWatcher(framing);
     let newest: PendingPart;
     this.#machine = new Machine(framing, limits, {
       header: (bytes, offset) => {
         newest = new PendingPart(this, readHeaderBlock(bytes, offset), offset);
+        charsets.header(newest.header);
+        observer?.header(newest);
         this.#queue.push(newest);
       },
       body: (chunk, final) => {
+        charsets.body(chunk, final);
+        observer?.body(chunk);
         if (chunk.length > 0 && !newest.discarded) newest.chunks.push(chunk);
         newest.whole = final;
       },
     });
+  }
+
+  /** The charset that the body has declared so far. */
+  get charset(): string | undefined {
+    return this.#charsets.charset;
   }
 
   /** Moves on from the current part, and gives the next if it is parsed already. */
