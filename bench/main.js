@@ -5,6 +5,7 @@ const SUITES = [
   "files",
   "resumable",
   "multipart",
+  "forms",
   "ranges",
   "uneven",
   "message",
