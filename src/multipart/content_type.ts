@@ -13,11 +13,15 @@ export function mediaTypeOf(contentType: ContentType): string {
 
 /** Finds the boundary and subtype, or throws an error that quotes the type. */
 export function framingOf(contentType: ContentType, strict: boolean): Framing {
-  const { type, parameters } = parseParameters(contentType ?? "");
+  const { type, parameters, conflict } = parseParameters(contentType ?? "");
   const subject = "Cannot parse multipart body: Content-Type " +
     (typeof contentType === "string" ? show(contentType) : "(none)");
   if (!type.startsWith("multipart/")) {
     throw new MultipartError("not_multipart", `${subject} is not multipart`);
+  }
+  // A filter in front of us may have chosen the other, and seen other parts.
+  if (conflict) {
+    throw new MultipartError("invalid_boundary", `${subject} ${conflict}`);
   }
   const boundary = parameters.get("boundary");
   if (!boundary) {

@@ -1,10 +1,12 @@
 // The names in a Content-Disposition, in each of the encodings that senders use.
-import { fromBase64 } from "../internal/bytes.ts";
 import { decodeByteString, fromByteString } from "../internal/byte_string.ts";
 import { decoderFor } from "./charset.ts";
-import type { Parameterized } from "./parameters.ts";
+import { decodeWords } from "./encoded_words.ts";
+import { formatExtended, readExtended } from "./extended_value.ts";
+import { type Parameterized, parseParameters } from "./parameters.ts";
 
-const ENCODED_WORD = /=\?([\w-]+)\?([bq])\?([^?\s]*)\?=(?:\s+(?==\?))?/gi;
+export { unescapeHex } from "./extended_value.ts";
+
 const PLAIN_FORM_FIELD =
   /^content-disposition: form-data; name="([^"\\%=\r\x80-\xff]*)"(?:; filename="[^"\\\r]*")?\r/i;
 
@@ -18,27 +20,40 @@ export function dispositionName(
   { type, parameters }: Parameterized,
   key: "name" | "filename",
 ): string | undefined {
-  const extended = readExtended(parameters, key);
+  const extended = decodeExtended(parameters, key);
   if (extended !== undefined) return extended;
   const raw = parameters.get(key);
   if (raw === undefined || !/[%=\x80-\xff]/.test(raw)) return raw;
-  const text = decodeByteString(raw).replace(ENCODED_WORD, decodeWord);
+  const text = decodeWords(raw);
   // Browsers escape these three, and leave every other percent sign alone.
   return type === "form-data"
     ? text.replace(/%(22|0D|0A)/g, decodeURIComponent)
     : text;
 }
 
+/**
+ * A part's file name. Older mail has it only in the `name` of its Content-Type.
+ * In a form that does not count, as it would turn a field into a file, so
+ * give no `contentType` there.
+ */
+export function fileNameOf(
+  disposition: Parameterized,
+  contentType: string | null | undefined,
+): string | undefined {
+  const filename = dispositionName(disposition, "filename");
+  if (filename !== undefined || !contentType) return filename;
+  if (disposition.type === "form-data") return undefined;
+  return dispositionName(parseParameters(contentType), "name");
+}
+
 /** Writes a form field's Content-Disposition as browsers do. */
 export function formatDisposition(name?: string, filename?: string): string {
   let value = name === undefined ? "attachment" : "form-data";
-  for (const [key, text] of [["name", name], ["filename", filename]]) {
+  for (const [key, text] of [["name", name], ["filename", filename]] as const) {
     if (text === undefined) continue;
     value += `; ${key}="${text.replace(/["\r\n]/g, encodeURIComponent)}"`;
     if (isAmbiguous(text, name !== undefined)) {
-      const escaped = encodeURIComponent(text.toWellFormed())
-        .replace(/['()*]/g, (sign) => `%${sign.charCodeAt(0).toString(16)}`);
-      value += `; ${key}*=UTF-8''${escaped}`;
+      value += formatExtended(key, text);
     }
   }
   return value;
@@ -50,53 +65,16 @@ function isAmbiguous(text: string, isFormData: boolean): boolean {
     (isFormData ? /%(22|0D|0A)/ : /["\r\n]/).test(text);
 }
 
-/** RFC 8187's `filename*=`, and RFC 2231's numbered pieces, which mail uses. */
-function readExtended(
+function decodeExtended(
   parameters: Map<string, string>,
   key: string,
 ): string | undefined {
-  if (parameters.size === 1 && parameters.has(key)) return undefined;
-  const whole = parameters.get(`${key}*`);
-  const pieces = whole === undefined ? [] : [{ text: whole, escaped: true }];
-  while (whole === undefined) {
-    const name = `${key}*${pieces.length}`;
-    const text = parameters.get(`${name}*`) ?? parameters.get(name);
-    if (text === undefined) break;
-    pieces.push({ text, escaped: parameters.has(`${name}*`) });
-  }
-  if (pieces.length === 0) return undefined;
-  const [prefix = "", charset] =
-    pieces[0].escaped && /^([^']*)'[^']*'/.exec(pieces[0].text) || [];
-  const bytes = pieces
-    .map(({ text, escaped }) => escaped ? unescapeHex(text, "%") : text)
-    .join("").slice(prefix.length);
-  if (!charset) return decodeByteString(bytes);
+  const value = readExtended(parameters, key);
+  if (!value) return undefined;
+  const { bytes, charset, isEscaped } = value;
+  // Some mailers cut encoded words into numbered pieces.
+  if (!isEscaped) return decodeWords(bytes);
   // A name may begin with U+FEFF, which a decoder would drop.
-  if (/^utf-?8$/i.test(charset)) return decodeByteString(bytes);
+  if (!charset || /^utf-?8$/i.test(charset)) return decodeByteString(bytes);
   return decoderFor(charset)?.decode(fromByteString(bytes));
-}
-
-/** RFC 2047's `=?utf-8?B?…?=`, which .NET and mail put in quotes. */
-function decodeWord(
-  word: string,
-  charset: string,
-  encoding: string,
-  text: string,
-): string {
-  try {
-    const bytes = encoding.toLowerCase() === "b"
-      ? fromBase64(text)
-      : fromByteString(unescapeHex(text.replaceAll("_", " "), "="));
-    return decoderFor(charset)?.decode(bytes) ?? word;
-  } catch {
-    return word;
-  }
-}
-
-/** Turns each `%41` or `=41` of a byte string into its byte. */
-export function unescapeHex(text: string, sign: "%" | "="): string {
-  return text.replace(
-    sign === "%" ? /%([\da-f]{2})/gi : /=([\da-f]{2})/gi,
-    (_, hex: string) => String.fromCharCode(parseInt(hex, 16)),
-  );
 }

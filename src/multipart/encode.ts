@@ -1,24 +1,30 @@
+import { show } from "../internal/check_option.ts";
 import { ignore } from "../internal/errors.ts";
 import { concat } from "../internal/std.ts";
 import { BoundaryGuard, randomBoundary } from "./boundary.ts";
 import { fromByteString } from "../internal/byte_string.ts";
 import {
   type MultipartPartInit,
+  partsOfForm,
   type PreparedPart,
   preparePart,
 } from "./encode_part.ts";
+import { formatExtended } from "./extended_value.ts";
 import { resolveFraming } from "./options.ts";
 import { formatParameter } from "./parameters.ts";
 
 /** Options for {@linkcode encodeMultipart}. */
 export interface EncodeMultipartOptions {
   /**
-   * What follows `multipart/` in the type. Forms need `"form-data"`.
+   * What follows `multipart/` in the type. Forms need `"form-data"`, which is
+   * the default for a `FormData`.
    * @default {"mixed"}
    */
   subtype?: string;
   /** A boundary of your own, in place of a random one. No part may contain it. */
   boundary?: string;
+  /** More parameters of the Content-Type, such as `type` and `start`, unquoted. */
+  parameters?: Record<string, string | undefined>;
 }
 
 /** A multipart body, and the values for its headers. */
@@ -52,27 +58,82 @@ const SMALL_BODY = 16_384;
  * assertEquals(form.get("title"), "Hello");
  * ```
  *
- * @param parts The parts. An iterable is listed and checked at once; an async
- * iterable is pulled part by part, and may be endless.
- * @param options The subtype and boundary.
- * @throws {TypeError} If a header has a bad name or a line break.
+ * @param parts The parts, or a form. An iterable is listed and checked at once;
+ * an async iterable is pulled part by part, and may be endless.
+ * @param options The subtype, boundary and other parameters.
+ * @throws {TypeError} If something cannot be a part, or a header or parameter
+ * has a bad name or a line break.
  */
 export function encodeMultipart(
-  parts: Iterable<MultipartPartInit> | AsyncIterable<MultipartPartInit>,
+  parts:
+    | Iterable<MultipartPartInit>
+    | AsyncIterable<MultipartPartInit>
+    | FormData,
   options: EncodeMultipartOptions = {},
 ): EncodedMultipart {
+  checkParts(parts);
   const { boundary, subtype } = resolveFraming({
     boundary: options.boundary ?? randomBoundary(),
-    subtype: options.subtype ?? "mixed",
+    subtype: options.subtype ?? (isForm(parts) ? "form-data" : "mixed"),
   }, true);
+  const contentType = `multipart/${subtype}` +
+    formatParameter("boundary", boundary) +
+    formatParameters(options.parameters ?? {});
   // Byte ranges are read by their length, so they may contain the boundary.
   const guarded = options.boundary !== undefined && subtype !== "byteranges";
-  const writer = new BodyWriter(boundary, guarded, parts);
+  const writer = new BodyWriter(
+    boundary,
+    guarded,
+    isForm(parts) ? partsOfForm(parts) : parts,
+  );
   return {
-    contentType: `multipart/${subtype}${formatParameter("boundary", boundary)}`,
+    contentType,
     contentLength: writer.measure(),
     body: new ReadableStream(writer, { highWaterMark: 0 }),
   };
+}
+
+/** By its tag, so that a library's own FormData counts too. */
+function isForm(parts: object): parts is FormData {
+  return Object.prototype.toString.call(parts) === "[object FormData]" &&
+    Symbol.iterator in parts;
+}
+
+/** `Array.from` would take any other object for an empty list. */
+function checkParts(parts: unknown): void {
+  const signs = [Symbol.iterator, Symbol.asyncIterator, "length"];
+  if (parts && typeof parts === "object" && signs.some((key) => key in parts)) {
+    return;
+  }
+  throw new TypeError(
+    `The parts must be an iterable or a FormData: got ${show(parts)}`,
+  );
+}
+
+function formatParameters(parameters: object): string {
+  const refuse = (problem: string): TypeError =>
+    new TypeError(`Option parameters ${problem}`);
+  if (typeof parameters !== "object" || Symbol.iterator in parameters) {
+    throw refuse(`must be a plain object: got ${show(parameters)}`);
+  }
+  const seen = new Set<string>();
+  let text = "";
+  for (const [name, value] of Object.entries(parameters)) {
+    if (value === undefined) continue;
+    const key = name.toLowerCase();
+    if (key === "boundary") throw refuse("has a boundary: use option boundary");
+    if (!/^[\w.+-]+$/.test(name) || seen.has(key)) {
+      throw refuse(`has an invalid or repeated name: ${show(name)}`);
+    }
+    if (typeof value !== "string" || /[\r\n\0]/.test(value)) {
+      throw refuse(`needs one line of text for ${name}: got ${show(value)}`);
+    }
+    seen.add(key);
+    text += /^[ -~]*$/.test(value)
+      ? formatParameter(name, value)
+      : formatExtended(name, value);
+  }
+  return text;
 }
 
 class BodyWriter implements UnderlyingDefaultSource<Uint8Array> {

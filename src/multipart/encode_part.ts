@@ -4,6 +4,7 @@ import { checkInteger, show } from "../internal/check_option.ts";
 import { encodeByteString } from "../internal/byte_string.ts";
 import { formatDisposition } from "./disposition.ts";
 import { formatHeaders, headerFinder, isHeaderName } from "./header_block.ts";
+import { MultipartPart } from "./part.ts";
 
 /** A part to write. A `MultipartPart` or a `Response` fits too. */
 export interface MultipartPartInit {
@@ -38,24 +39,26 @@ const findDisposition = headerFinder("content-disposition");
 
 /** Throws a `TypeError` if the part cannot be written as it is. */
 export function preparePart(part: MultipartPartInit): PreparedPart {
-  if (
-    typeof part !== "object" || part === null || part instanceof Blob ||
-    part instanceof ReadableStream || ArrayBuffer.isView(part)
-  ) throw new TypeError("A part must be an object such as { headers, body }");
+  checkPart(part);
   const body = normalizeBody(part.body);
   let header = formatHeaderInit(part.headers ?? []);
+  let type = body instanceof Blob ? body.type : "";
+  // The names of a parsed part are in its headers already.
   const { name, filename = body instanceof File ? body.name : undefined } =
-    part;
+    part instanceof MultipartPart ? {} as MultipartPartInit : part;
   if (
     (name ?? filename) !== undefined && findDisposition(header) === undefined
   ) {
     const disposition = formatDisposition(name, filename);
     header = formatField("Content-Disposition", disposition) + header;
+    // A form's file that has no type would be taken for text.
+    const isFormFile = name !== undefined && filename !== undefined;
+    if (isFormFile && part.body && typeof part.body !== "string") {
+      type ||= "application/octet-stream";
+    }
   }
-  if (
-    body instanceof Blob && body.type && findContentType(header) === undefined
-  ) {
-    header += formatField("Content-Type", body.type);
+  if (type && findContentType(header) === undefined) {
+    header += formatField("Content-Type", type);
   }
   const size = body instanceof Uint8Array
     ? body.length
@@ -65,6 +68,46 @@ export function preparePart(part: MultipartPartInit): PreparedPart {
     ? undefined
     : checkInteger("size", part.size, 0);
   return { header: header + "\r\n", body, size };
+}
+
+/** A form's entries as parts, with line breaks as CRLF, as `fetch` sends them. */
+export function partsOfForm(form: FormData): MultipartPartInit[] {
+  const withCrlf = (text: string): string => text.replace(/\r\n?|\n/g, "\r\n");
+  return Array.from(form, ([name, value]) => ({
+    name: withCrlf(name),
+    body: typeof value === "string" ? withCrlf(value) : value,
+  }));
+}
+
+/** Every field is optional, so any object would pass for an empty part. */
+function checkPart(part: unknown): void {
+  if (typeof part !== "object" || part === null || !isPartLike(part)) {
+    const kind = Object.prototype.toString.call(part).slice(8, -1);
+    const got = kind === "Object"
+      ? `{ ${Object.keys(part!).join(", ")} }`
+      : kind;
+    throw new TypeError(
+      `A part must be an object such as { headers, body }: got ${got}`,
+    );
+  }
+  // Told by their shape, as message/ is built on this folder.
+  if ("protocol" in part && "toResponse" in part) {
+    throw new TypeError(
+      "Cannot encode a RequestMessage or ResponseMessage as a part, as its " +
+        "first line would be lost: put it in a Message of type application/http",
+    );
+  }
+}
+
+function isPartLike(part: object): boolean {
+  const has = (key: string): boolean => key in part;
+  if (has("body")) return true;
+  if (part instanceof Blob || Symbol.iterator in part) return false;
+  // Other libraries' names for the body.
+  if (["value", "data", "content", "contents"].some(has)) return false;
+  if (["headers", "name", "filename", "size"].some(has)) return true;
+  return Object.prototype.toString.call(part) === "[object Object]" &&
+    Object.keys(part).length === 0;
 }
 
 function normalizeBody(body: MultipartPartInit["body"]): PreparedPart["body"] {

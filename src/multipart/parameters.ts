@@ -1,6 +1,7 @@
 // The parameters of Content-Type and Content-Disposition, as senders write them.
 // std's parseMediaType is strict, and throws on `boundary=a=b` or `type=a/b`.
 import { trimBlanks } from "./header_block.ts";
+import { parseMultipartType } from "./multipart_type.ts";
 
 /** A header value such as `text/plain; charset=utf-8`. */
 export interface Parameterized {
@@ -8,6 +9,8 @@ export interface Parameterized {
   type: string;
   /** Unquoted values by lower-case name. The first of a name counts. */
   parameters: Map<string, string>;
+  /** Of a multipart type, how it contradicts itself. */
+  conflict?: string;
 }
 
 const PLAIN = /;[ \t]*([^;=\s]+)=(?:"([^"\\]*)"|([^;"\s\\]*))(?=;|$)/y;
@@ -19,6 +22,8 @@ const UNQUOTED = /[^;]*/y;
 
 /** Splits a header value into its type and parameters. Never throws. */
 export function parseParameters(value: string): Parameterized {
+  const multipart = parseMultipartType(value);
+  if (multipart) return multipart;
   const parameters = new Map<string, string>();
   const semicolon = value.indexOf(";");
   let at = semicolon < 0 ? value.length : semicolon;

@@ -2,7 +2,7 @@ import { concat } from "../internal/std.ts";
 import { type ContentRange, parseContentRange } from "./content_range.ts";
 import { decodeText } from "./charset.ts";
 import { framingOf } from "./content_type.ts";
-import { dispositionName, plainFormName } from "./disposition.ts";
+import { dispositionName, fileNameOf, plainFormName } from "./disposition.ts";
 import { parseError } from "./error.ts";
 import { dispositionOf } from "./form_data_charset.ts";
 import { headerFinder, toHeaders } from "./header_block.ts";
@@ -59,7 +59,9 @@ export class MultipartPart {
 
   /** The file name as the sender meant it. It is not safe to use as a path. */
   get filename(): string | undefined {
-    return dispositionName(this.#readDisposition(), "filename");
+    const { header, reader } = this.#pending;
+    const type = reader.isForm ? undefined : findContentType(header);
+    return fileNameOf(this.#readDisposition(), type);
   }
 
   /** The part's byte range. Throws a `MultipartError` if it is invalid. */

@@ -85,6 +85,7 @@ export class PendingPart {
 export class PartReader {
   readonly limits: Limits;
   readonly depth: number;
+  readonly isForm: boolean;
   #source: ChunkSource;
   #machine: Machine;
   #charsets: CharsetWatcher;
@@ -106,6 +107,7 @@ export class PartReader {
     if (depth > limits.maxDepth) throw tooDeep(limits);
     this.limits = limits;
     this.depth = depth;
+    this.isForm = framing.subtype?.toLowerCase() === "form-data";
     this.#source = source;
     const charsets = this.#charsets = new CharsetWatcher(framing);
     let newest: PendingPart;

@@ -4,7 +4,14 @@ import {
   assertRejects,
   assertThrows,
 } from "@std/assert";
-import { encodeMultipart, MultipartError, parseMultipart } from "../../mod.ts";
+import {
+  encodeMultipart,
+  Message,
+  MultipartError,
+  parseMultipart,
+  RequestMessage,
+  ResponseMessage,
+} from "../../mod.ts";
 import { cut, text, utf8 } from "../support/bytes.js";
 import { eventually } from "../support/harness.js";
 import { responseOf } from "../support/multipart.js";
@@ -129,4 +136,103 @@ Deno.test("encodeMultipart refuses what would change the structure", async () =>
     const encoded = encodeMultipart([{ body: streamOf("abc"), size }]);
     await assertRejects(() => textOf(encoded), TypeError, word);
   }
+});
+
+Deno.test("a FormData is encoded as fetch would send it", async () => {
+  const form = new FormData();
+  form.append('a"\n', "é\none\rtwo\r\n");
+  form.append("f", new File(["\n"], "日.txt", { type: "a/b" }));
+  form.append("f", new Blob(["bytes"]));
+  const native = new Response(form);
+  const boundary = native.headers.get("content-type").split("=")[1];
+  const encoded = encodeMultipart(form, { boundary });
+  const written = await textOf(encoded);
+  assertEquals(written.trimEnd(), (await native.text()).trimEnd());
+  assertEquals(encoded.contentType, native.headers.get("content-type"));
+  assertEquals(encoded.contentLength, utf8(written).length);
+});
+
+Deno.test("a form's file has a type unless it is a string", async () => {
+  const file = { name: "f", filename: "a" };
+  const bytes = utf8("x");
+  for (
+    const [part, type] of [
+      ...[bytes, bytes.buffer, new Blob(["x"]), streamOf("x")]
+        .map((body) => [{ ...file, body }, "application/octet-stream"]),
+      [{ ...file, body: bytes, headers: { "content-type": "a/b" } }, "a/b"],
+      [{ ...file, body: "x" }],
+      [{ name: "field", body: bytes }],
+    ]
+  ) {
+    const written = await textOf(encodeMultipart([part]));
+    assertEquals(/content-type: (.*)/i.exec(written)?.[1], type);
+  }
+});
+
+Deno.test("what cannot be a part is refused, and messages still fit", async () => {
+  for (
+    const part of [
+      new RequestMessage({ method: "GET", url: "/a" }),
+      new ResponseMessage({ status: 404 }),
+      ["name", "value"],
+      { name: "a", value: "b" },
+      { title: "a" },
+      Promise.resolve({}),
+      new ArrayBuffer(1),
+      new FormData(),
+      new Map(),
+      new File([], "a"),
+      streamOf("x"),
+      null,
+    ]
+  ) {
+    assertThrows(() => encodeMultipart([part]), TypeError, " part");
+    const pulled = encodeMultipart(
+      ReadableStream.from([0]).pipeThrough(
+        new TransformStream({ transform: (_, next) => next.enqueue(part) }),
+      ),
+    );
+    if (part instanceof Promise) await pulled.body.cancel();
+    else await assertRejects(() => textOf(pulled), TypeError, " part");
+  }
+  for (const parts of [{ body: "x" }, new Response("x"), "x", undefined]) {
+    assertThrows(() => encodeMultipart(parts), TypeError, "iterable");
+  }
+  const parts = [new Message({ body: "1" }), new Response(utf8("2"))];
+  assertEquals(
+    await textOf(encodeMultipart(parts, { boundary: "b" })),
+    "--b\r\n\r\n1\r\n--b\r\n\r\n2\r\n--b--\r\n",
+  );
+});
+
+Deno.test("a parsed part gains no header when it is encoded again", async () => {
+  const body = "--b\r\nContent-Type: a/b; name=c\r\n\r\nx\r\n--b--\r\n";
+  const parts = parseMultipart(responseOf(body));
+  assertEquals(await textOf(encodeMultipart(parts, { boundary: "b" })), body);
+});
+
+Deno.test("parameters go into the Content-Type, and stay text", () => {
+  const typeWith = (parameters) =>
+    encodeMultipart([], { subtype: "related", boundary: "b", parameters })
+      .contentType.replace("multipart/related; boundary=b", "");
+  assertEquals(
+    typeWith({ type: "application/dicom", start: "<a@b>", no: undefined }),
+    '; type="application/dicom"; start="<a@b>"',
+  );
+  assertEquals(
+    typeWith({ a: '\\"; boundary=c', b: "", c: "日" }),
+    '; a="\\\\\\"; boundary=c"; b=""; c*=UTF-8\'\'%E6%97%A5',
+  );
+  for (
+    const parameters of [
+      { Boundary: "c" },
+      { "boundary*0": "c" },
+      { "a=1; b": "c" },
+      { a: "1", A: "2" },
+      { a: "1\r\nB: 2" },
+      { a: 1 },
+      new Map([["a", "b"]]),
+      "a=b",
+    ]
+  ) assertThrows(() => typeWith(parameters), TypeError, "Option parameters");
 });
