@@ -1,31 +1,19 @@
-// A whole message inside a body: mail, or HTTP as batch services write it.
+// A whole HTTP message inside a body, as batch services write it.
 import { show } from "../internal/check_option.ts";
 import { fromByteString, toByteString } from "../internal/byte_string.ts";
 import { CR, LF } from "../multipart/delimiter.ts";
 import { MultipartError } from "../multipart/error.ts";
-import {
-  formatHeaders,
-  readHeaderBlock,
-  toHeaders,
-  trimBlanks,
-} from "../multipart/header_block.ts";
+import { formatHeaders, trimBlanks } from "../multipart/header_block.ts";
 import type { Limits } from "../multipart/options.ts";
 import { isNullBodyStatus } from "../internal/http.ts";
 import { concat } from "../internal/std.ts";
+import { linesOf } from "./header_lines.ts";
+import { type Fields, type Headed, readMail } from "./mail.ts";
 import {
   formatStartLine,
   parseStartLine,
   type StartLine,
 } from "./start_line.ts";
-
-/** What a message is made of. */
-export interface Fields {
-  start?: StartLine;
-  headers?: HeadersInit;
-  body: Uint8Array;
-  /** The header as it was read, whose order and spelling `Headers` loses. */
-  head?: Uint8Array;
-}
 
 const isLineEnd = (byte: number): boolean => byte === CR || byte === LF;
 
@@ -35,7 +23,7 @@ export function formatHead(
   headers: Headers,
 ): Uint8Array {
   const line = start ? `${formatStartLine(start)}\r\n` : "";
-  return fromByteString(`${line}${formatHeaders(headers)}\r\n`);
+  return fromByteString(`${line}${formatHeaders(linesOf(headers))}\r\n`);
 }
 
 /** Whether a header that was read has the form in which we write one. */
@@ -45,33 +33,11 @@ export function isWellFormed(head: Uint8Array): boolean {
     head.every((byte, at) => byte !== LF || head[at - 1] === CR);
 }
 
-/** Reads headers and a body. The blank line may be missing if the body is. */
-export function readMail(
-  bytes: Uint8Array,
-  { maxHeaderSize }: Limits,
-  from = 0,
-): Fields & { headers: Headers } {
-  let end = from;
-  for (let isBlank = false; !isBlank && end < bytes.length;) {
-    isBlank = bytes[bytes[end] === CR ? end + 1 : end] === LF;
-    end = bytes.indexOf(LF, end) + 1 || bytes.length;
-    if (end <= maxHeaderSize) continue;
-    throw new MultipartError(
-      "header_too_large",
-      `Cannot parse message: header too large: maxHeaderSize is ${maxHeaderSize}`,
-      maxHeaderSize,
-    );
-  }
-  const head = bytes.subarray(from, end);
-  const headers = toHeaders(readHeaderBlock(head, from));
-  return { head, headers, body: bytes.subarray(end) };
-}
-
 /** Reads a start line and headers, and gives all that follows as the body. */
 export function readHttpHead(
   bytes: Uint8Array,
   limits: Limits,
-): Fields & { start: StartLine; headers: Headers } {
+): Headed & { start: StartLine } {
   const from = Math.max(bytes.findIndex((byte) => !isLineEnd(byte)), 0);
   const end = bytes.indexOf(LF, from) + 1 || bytes.length;
   const text = toByteString(

@@ -3,6 +3,7 @@
 import { show } from "../internal/check_option.ts";
 import { decodeText } from "../multipart/charset.ts";
 import { type MultipartOptions, resolveLimits } from "../multipart/options.ts";
+import { Reading } from "./reading.ts";
 import { copyBody, type MessageSource, readSource } from "./source.ts";
 import {
   type RequestLine,
@@ -93,7 +94,7 @@ export class Message {
     }
     const node = new TreeNode(
       { headers, body: copyBody(body), start: startOf(this, init) },
-      resolveLimits(options),
+      new Reading(resolveLimits(options)),
     );
     bind(this, node);
     if (parts) this.setParts(parts);
@@ -122,7 +123,7 @@ export class Message {
     const limits = resolveLimits({ ...options, maxTotalSize });
     const fields = await readSource(source, limits.maxTotalSize);
     fields.start ??= nodes.get(source as Message)?.start;
-    return messageOf(new TreeNode(fields, limits));
+    return messageOf(new TreeNode(fields, new Reading(limits)));
   }
 
   /** The headers. A `Content-Length` among them follows the body. */
@@ -145,14 +146,16 @@ export class Message {
     return parent && messageOf(parent);
   }
 
-  /** The body as text, by its charset, or else as UTF-8. */
+  /** The body as text, by its charset, its form's, the option, or as UTF-8. */
   text(): string {
-    return decodeText(this.body, this.headers.get("content-type"));
+    const { type, charset } = nodeOf(this);
+    return decodeText(this.body, type, charset);
   }
 
   /**
    * The parts of a `multipart/*`, `message/*` or `application/http` body, and
-   * otherwise none. Throws a `MultipartError` if the body is malformed.
+   * otherwise none. Throws a `MultipartError` if the body is malformed,
+   * unless `onDefect` was given and the fault can be passed.
    */
   parts(): Message[] {
     return nodeOf(this).parts().map(messageOf);

@@ -11,7 +11,8 @@ import { ignore } from "../internal/errors.ts";
 import { GrowingBuffer } from "../internal/growing_buffer.ts";
 import type { MultipartPartInit } from "../multipart/encode_part.ts";
 import { MultipartError } from "../multipart/error.ts";
-import type { Fields } from "./embedded.ts";
+import { copyHeaders } from "./header_lines.ts";
+import type { Fields } from "./mail.ts";
 import { DEFAULT_PROTOCOL, type StartLine } from "./start_line.ts";
 
 /** What `Message.from` reads: a `Request`, a `Response`, a part, or the like. */
@@ -45,7 +46,7 @@ export async function readSource(
   if ("bodyUsed" in source && source.bodyUsed) {
     throw new TypeError("Cannot read the message: its body was read already");
   }
-  const headers = new Headers(source.headers);
+  const headers = copyHeaders(source.headers);
   const label = source instanceof Response ? labelOf(source) : undefined;
   const body = await readBody(source.body, headers, maxTotalSize);
   headers.delete("transfer-encoding");

@@ -1,14 +1,14 @@
 // The state behind each `Message`. Its content is the bytes that it was given,
 // or else the parts that it was given. Parts cannot change, so the two agree.
 import { fromByteString } from "../internal/byte_string.ts";
-import { MultipartError } from "../multipart/error.ts";
-import type { Limits } from "../multipart/options.ts";
-import { tooDeep } from "../multipart/reader.ts";
 import { concat } from "../internal/std.ts";
-import { type Fields, formatHead, isWellFormed } from "./embedded.ts";
+import { formatHead, isWellFormed } from "./embedded.ts";
 import { boundaryOf, type Frame, frameFor, withBoundary } from "./framing.ts";
 import { GuardedHeaders, putHeader } from "./guarded_headers.ts";
-import { containerOf, placed, readParts } from "./read_parts.ts";
+import { linesOf } from "./header_lines.ts";
+import type { Fields } from "./mail.ts";
+import { containerOf, defaultTypeIn } from "./read_parts.ts";
+import { Reading } from "./reading.ts";
 import { checkStartLine, type StartLine } from "./start_line.ts";
 
 const CRLF = fromByteString("\r\n");
@@ -18,7 +18,9 @@ export class TreeNode {
   readonly headers: Headers;
   start: StartLine | undefined;
   parent: TreeNode | undefined;
-  #limits: Limits;
+  #reading: Reading;
+  /** The type that its place gives it, if it names none. */
+  #defaultType: string | undefined;
   #head: Uint8Array | undefined;
   /** The content, unless it was given as parts. Never changed in place. */
   #bytes: Uint8Array | undefined;
@@ -27,20 +29,28 @@ export class TreeNode {
   #frame: Frame | undefined;
   /** The length of all parts with their headers, if the content is parts. */
   #partsLength = 0;
-  /** Shared by all that was read from one body, so that nesting gains nothing. */
-  #read = { parts: 0 };
 
   /** Keeps `fields.body`, which nobody may change afterwards. */
-  constructor(fields: Fields, limits: Limits) {
+  constructor(fields: Fields, reading: Reading) {
     this.headers = new GuardedHeaders(
       fields.headers,
       (name, apply) => this.#changeHeader(name, apply),
     );
     this.start = fields.start;
-    this.#limits = limits;
+    this.#reading = reading;
     this.#bytes = fields.body;
     if (fields.head && isWellFormed(fields.head)) this.#head = fields.head;
     if (!this.#mayAnswerHead()) this.#updateLength();
+  }
+
+  /** The Content-Type, or else the default of its place. */
+  get type(): string | null {
+    return this.headers.get("content-type") ?? this.#defaultType ?? null;
+  }
+
+  /** The charset of text that names none. */
+  get charset(): string | undefined {
+    return this.#reading.limits.charset;
   }
 
   /** The length of the body. */
@@ -72,7 +82,8 @@ export class TreeNode {
   clone(): TreeNode {
     const { start, headers } = this;
     const body = this.#bytes ?? new Uint8Array();
-    const copy = new TreeNode({ start, headers, body }, this.#limits);
+    const copy = new TreeNode({ start, headers, body }, this.#reading.clone());
+    copy.#defaultType = this.#defaultType;
     copy.#frame = this.#frame;
     if (!this.#bytes) {
       copy.#append(this.#parts!.map((part) => part.clone()), this.#frame!);
@@ -93,14 +104,14 @@ export class TreeNode {
     this.#checkWritable();
     this.#releaseParts();
     this.#bytes = bytes;
-    this.#read = { parts: 0 };
+    this.#reading = new Reading(this.#reading.limits);
     this.#updateLength();
   }
 
   /** Replaces the content with `parts`, or throws and changes nothing. */
   setParts(parts: TreeNode[]): void {
     this.#checkAdoptable(parts, this);
-    const type = containerOf(this.#type) && this.#type;
+    const type = containerOf(this.type) && this.type;
     const frame = frameFor(type ?? "multipart/mixed", parts, this.#frame);
     if (!type) this.#takeContentHeaders();
     this.#releaseParts();
@@ -110,23 +121,19 @@ export class TreeNode {
   /** Appends `part`, or throws and changes nothing. */
   addPart(part: TreeNode): void {
     this.#checkAdoptable([part]);
-    if (containerOf(this.#type) === "multipart") {
-      this.parts();
-      return this.#append([part], frameFor(this.#type!, [part], this.#frame));
+    if (containerOf(this.type) === "multipart" && this.#readableParts()) {
+      return this.#append([part], frameFor(this.type!, [part], this.#frame));
     }
     const frame = frameFor("multipart/mixed", [part], undefined);
     const body = this.body();
+    this.#setDefaultType(undefined);
     const headers = this.#takeContentHeaders();
-    const old = new TreeNode({ headers, body }, this.#limits);
+    const old = new TreeNode({ headers, body }, this.#reading.clone());
     old.#parts = this.#parts;
     for (const inner of old.#parts ?? []) inner.parent = old;
     this.#parts = undefined;
     const wasEmpty = headers.length + body.length === 0;
     this.#append(wasEmpty ? [part] : [old, part], frame);
-  }
-
-  get #type(): string | null {
-    return this.headers.get("content-type");
   }
 
   #headBytes(): Uint8Array {
@@ -150,24 +157,29 @@ export class TreeNode {
   }
 
   #readParts(): TreeNode[] {
-    const limits = this.#limits;
-    const placeOf = (): number[] => this.#place();
-    const found = readParts(this.#type, this.#bytes!, limits, placeOf);
-    if (found.length > 0 && this.#depth() >= limits.maxDepth) {
-      throw placed(tooDeep(limits), placeOf());
-    }
-    if (this.#read.parts + found.length > limits.maxParts) {
-      const message =
-        `Cannot read so many parts: maxParts is ${limits.maxParts}`;
-      throw placed(new MultipartError("too_many_parts", message), placeOf());
-    }
-    this.#read.parts += found.length;
-    return found.map((fields) => {
-      const part = new TreeNode(fields, limits);
-      part.parent = this;
-      part.#read = this.#read;
-      return part;
-    });
+    const defaultType = defaultTypeIn(this.type);
+    return this.#reading
+      .parts(this.type, this.#bytes!, this.#depth(), () => this.#place())
+      .map(([fields, reading]) => {
+        const part = new TreeNode(fields, reading);
+        part.parent = this;
+        part.#defaultType = defaultType;
+        return part;
+      });
+  }
+
+  /** The parts, unless writing them would lose a body that could not be read. */
+  #readableParts(): TreeNode[] | undefined {
+    const parts = this.parts();
+    return this.#bytes && this.#reading.hasFailed ? undefined : parts;
+  }
+
+  /** A mail that leaves a digest must say what it is from then on. */
+  #setDefaultType(type: string | undefined): void {
+    if (type === this.#defaultType) return;
+    if (this.type === null) this.#releaseParts();
+    else this.#put("content-type", this.type);
+    this.#defaultType = type;
   }
 
   #depth(): number {
@@ -182,6 +194,8 @@ export class TreeNode {
   /** Makes the content the present parts, and `added` after them. */
   #append(added: TreeNode[], frame: Frame): void {
     const parts = this.#parts ??= [];
+    const defaultType = defaultTypeIn(frame.contentType);
+    for (const part of added) part.#setDefaultType(defaultType);
     if (this.#bytes || parts.length === 0) this.#partsLength = 0;
     for (const part of this.#bytes ? [...parts, ...added] : added) {
       this.#partsLength += part.#headBytes().length + part.size;
@@ -215,16 +229,22 @@ export class TreeNode {
 
   /** Parts outlive a change of subtype or boundary. Otherwise the bytes do. */
   #changeType(type: string | null): void {
-    const parts = containerOf(type) === containerOf(this.#type) &&
+    const parts = containerOf(type) === containerOf(this.type) &&
       this.#partsIfAny();
+    const isRetyped = defaultTypeIn(type) !== defaultTypeIn(this.type);
     if (!parts) {
       this.#bytes ??= this.body();
       this.#releaseParts();
+      this.#defaultType = undefined;
       return this.#put("content-type", type);
     }
-    const old = boundaryOf(this.#type);
+    const old = boundaryOf(this.type);
     if (old && !boundaryOf(type)) type = withBoundary(type!, old);
     const frame = frameFor(type!, parts, this.#frame);
+    if (isRetyped && parts.some((part) => !part.headers.has("content-type"))) {
+      this.#releaseParts();
+      return this.#append(parts, frame);
+    }
     if (frame.boundary !== old) return this.#append([], frame);
     this.#frame = frame;
     this.#put("content-type", type);
@@ -232,7 +252,7 @@ export class TreeNode {
 
   #partsIfAny(): TreeNode[] | undefined {
     try {
-      return this.#bytes?.length === 0 ? undefined : this.parts();
+      return this.#bytes?.length === 0 ? undefined : this.#readableParts();
     } catch {
       // The new type may be the one that makes the body readable.
       return undefined;
@@ -240,7 +260,7 @@ export class TreeNode {
   }
 
   #takeContentHeaders(): [string, string][] {
-    const taken = [...this.headers]
+    const taken = linesOf(this.headers)
       .filter(([name]) => name.startsWith("content-"));
     for (const [name] of taken) this.#put(name, null);
     return taken;

@@ -75,7 +75,7 @@ export function trimBlanks(text: string): string {
 }
 
 /** Writes `headers` as lines, with their names in the usual capitals. */
-export function formatHeaders(headers: Headers): string {
+export function formatHeaders(headers: Iterable<[string, string]>): string {
   let block = "";
   for (const [name, value] of headers) {
     // Some batch services match names letter for letter.

@@ -1,0 +1,76 @@
+// What the parts that were read from one body have in common.
+import { MultipartError } from "../multipart/error.ts";
+import type { Limits } from "../multipart/options.ts";
+import { tooDeep } from "../multipart/reader.ts";
+import type { Fields } from "./mail.ts";
+import { placed, readParts } from "./read_parts.ts";
+
+/** How one message's bytes are read, and what has been reported of them. */
+export class Reading {
+  readonly limits: Limits;
+  /** Whether a defect kept all of the body from being read as parts. */
+  hasFailed = false;
+  /** Shared by all that was read from one body, so that nesting gains nothing. */
+  #count = { parts: 0 };
+  /** Shared with clones too, which read the same bytes again. */
+  #reported = new Set<string>();
+  /** Where these bytes lie in that body. */
+  #path = "";
+
+  constructor(limits: Limits) {
+    this.limits = limits;
+  }
+
+  /** The reading of a copy of the same bytes. */
+  clone(): Reading {
+    return this.#derive(this.limits, this.#path);
+  }
+
+  /** Reads one level of parts. `placeOf()` gives the numbers that lead here. */
+  parts(
+    type: string | null,
+    body: Uint8Array,
+    depth: number,
+    placeOf: () => number[],
+  ): [Fields, Reading][] {
+    const { limits } = this;
+    const { parts, defects, charset } = readParts(type, body, limits, placeOf);
+    if (parts.length > 0 && depth >= limits.maxDepth) {
+      throw placed(tooDeep(limits), placeOf());
+    }
+    if (this.#count.parts + parts.length > limits.maxParts) {
+      const message =
+        `Cannot read so many parts: maxParts is ${limits.maxParts}`;
+      throw placed(new MultipartError("too_many_parts", message), placeOf());
+    }
+    for (const defect of defects) this.#report(defect);
+    this.hasFailed = parts.length === 0 && defects.length > 0;
+    this.#count.parts += parts.length;
+    const inner = charset ? { ...limits, charset } : limits;
+    return parts.map((fields, index) => {
+      const reading = this.#derive(inner, `${this.#path}.${index}`);
+      reading.#count = this.#count;
+      return [fields, reading];
+    });
+  }
+
+  #derive(limits: Limits, path: string): Reading {
+    const reading = new Reading(limits);
+    reading.#reported = this.#reported;
+    reading.#path = path;
+    return reading;
+  }
+
+  #report(defect: MultipartError): void {
+    const key = `${this.#path} ${defect.code} ${defect.offset}`;
+    if (this.#reported.has(key)) return;
+    this.#reported.add(key);
+    try {
+      this.limits.onDefect!(defect);
+    } catch (error) {
+      // A defect that was refused must not pass in silence the next time.
+      this.#reported.delete(key);
+      throw error;
+    }
+  }
+}
