@@ -2,13 +2,16 @@
 import { readSource } from "../message/source.ts";
 import { formatBytes } from "../internal/std.ts";
 import { type Arguments, type Command, UsageError } from "./arguments.ts";
+import { AlreadyReported } from "./failure.ts";
+import { MOST_BYTES } from "./parts/capture.ts";
 import { extract } from "./parts/extract.ts";
 import type { Outline } from "./parts/outline.ts";
 import { readSaved } from "./parts/saved.ts";
 import { printable } from "../internal/printable.ts";
-import { print } from "./terminal.ts";
+import { print, report } from "./terminal.ts";
 
-const MOST_BYTES = 1024 ** 3;
+/** Faults after which every byte is still there. */
+const HARMLESS = ["malformed_header", "orphan_continuation"];
 
 /** The command. */
 export const parts: Command = {
@@ -25,7 +28,9 @@ export const parts: Command = {
 
 async function run(args: Arguments): Promise<void> {
   const [dir, boundary] = [args.text("extract"), args.text("boundary")];
-  const tree = readSaved(await readInput(args.operands[0] ?? "-"), boundary);
+  const input = await readInput(args.operands[0] ?? "-");
+  const { tree, defects } = await readSaved(input, boundary);
+  defects.forEach(report);
   if (dir !== undefined) await extract(tree, dir);
   const lines = args.has("json")
     ? JSON.stringify(
@@ -36,6 +41,9 @@ async function run(args: Arguments): Promise<void> {
     : [...draw(tree)];
   // The escapes of `printable` are JSON's too.
   await print(lines.map((line) => `${printable(line)}\n`).join(""));
+  if (defects.some(({ code }) => !HARMLESS.includes(code))) {
+    throw new AlreadyReported();
+  }
 }
 
 async function readInput(path: string): Promise<Uint8Array> {

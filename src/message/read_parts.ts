@@ -133,8 +133,11 @@ function readMultipart(
   let headers: Headers;
   const machine = new Machine(framingOf(contentType, limits.strict), limits, {
     header(bytes, offset) {
-      head = bytes;
-      headers = copyHeaders(linesOfBlock(readHeaderBlock(bytes, offset)));
+      head = bytes.subarray(0, soundLength(bytes, offset, limits));
+      headers = copyHeaders(linesOfBlock(readHeaderBlock(head, offset)));
+      if (head.length < bytes.length) {
+        chunks.push(strayText(bytes, head.length));
+      }
     },
     body(chunk, final) {
       if (chunk.length > 0) chunks.push(chunk);
@@ -146,4 +149,22 @@ function readMultipart(
   });
   machine.write(body);
   machine.end();
+}
+
+/** With `onDefect`, a part's header ends at its first line that is no header. */
+function soundLength(head: Uint8Array, offset: number, limits: Limits): number {
+  try {
+    if (limits.onDefect) readHeaderBlock(head, offset);
+    return head.length;
+  } catch (error) {
+    if (!(error instanceof MultipartError)) throw error;
+    limits.onDefect!(error);
+    return error.offset - offset;
+  }
+}
+
+/** The content in `head`. Unless it is blank, its last line end is a delimiter's. */
+function strayText(head: Uint8Array, from: number): Uint8Array {
+  const lineEnd = /(?<!\n|\n\r)\r?\n$/.exec(toByteString(head.subarray(-3)));
+  return head.subarray(from, head.length - (lineEnd?.[0].length ?? 0));
 }

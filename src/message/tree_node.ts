@@ -78,6 +78,12 @@ export class TreeNode {
     return this.#parts ??= this.#readParts();
   }
 
+  /** The parts, or nothing if a defect kept all of them from being read. */
+  readableParts(): TreeNode[] | undefined {
+    const parts = this.parts();
+    return this.#bytes && this.#reading.hasFailed ? undefined : parts;
+  }
+
   /** A deep copy, without a parent. */
   clone(): TreeNode {
     const { start, headers } = this;
@@ -121,7 +127,7 @@ export class TreeNode {
   /** Appends `part`, or throws and changes nothing. */
   addPart(part: TreeNode): void {
     this.#checkAdoptable([part]);
-    if (containerOf(this.type) === "multipart" && this.#readableParts()) {
+    if (containerOf(this.type) === "multipart" && this.readableParts()) {
       return this.#append([part], frameFor(this.type!, [part], this.#frame));
     }
     const frame = frameFor("multipart/mixed", [part], undefined);
@@ -166,12 +172,6 @@ export class TreeNode {
         part.#defaultType = defaultType;
         return part;
       });
-  }
-
-  /** The parts, unless writing them would lose a body that could not be read. */
-  #readableParts(): TreeNode[] | undefined {
-    const parts = this.parts();
-    return this.#bytes && this.#reading.hasFailed ? undefined : parts;
   }
 
   /** A mail that leaves a digest must say what it is from then on. */
@@ -252,7 +252,7 @@ export class TreeNode {
 
   #partsIfAny(): TreeNode[] | undefined {
     try {
-      return this.#bytes?.length === 0 ? undefined : this.#readableParts();
+      return this.#bytes?.length === 0 ? undefined : this.readableParts();
     } catch {
       // The new type may be the one that makes the body readable.
       return undefined;

@@ -135,16 +135,13 @@ test("--extract stays inside its folder, and overwrites nothing", async () => {
   assertEquals(await Deno.readTextFile(dir.path("out/a.txt")), "mine");
 });
 
-test("parts names what is wrong, and then extracts nothing", async () => {
+test("parts refuses what is no message, and then extracts nothing", async () => {
   using dir = tempDir();
   for (
     const [input, words] of [
       ["", "empty"],
       ["some text", "not multipart"],
       ["HTTP/1.1 404 No\nContent-Type: text/html\n\n--b\n", '"text/html"'],
-      [BODY.slice(0, -20), "ends in a body (in part 2)"],
-      [BODY.replace("--inner--", ""), "(in part 1.1)"],
-      [BODY.replace("AAEC", "A*EC"), "part 2: its base64 is invalid"],
     ]
   ) {
     assertFails(
@@ -155,6 +152,38 @@ test("parts names what is wrong, and then extracts nothing", async () => {
   }
   assertFails(await piecewise(["parts", dir.path("none")]), 1, "none");
   assertEquals(dir.list(), []);
+});
+
+test("parts saves what it can, and fails if content may be missing", async () => {
+  for (
+    const [input, code, words] of [
+      [BODY.replace("--b=1--\r\n", ""), 1, "ends in a body (in part 2)"],
+      [BODY.replace("--inner--\r\n", ""), 1, "(in part 1.1)"],
+      [BODY.replace("AAEC", "A*AEC"), 1, "part 2: its base64 is invalid"],
+      [TYPE.slice(0, -2) + BODY, 0, "no blank line ends the header"],
+    ]
+  ) {
+    using dir = tempDir();
+    const result = await piecewise(["parts", "--extract", dir.root], { input });
+    assertFails(result, code, words);
+    assertEquals(await Deno.readTextFile(dir.path("part-1.1.txt")), "Zoë = ok");
+    assertEquals(
+      (await Deno.readFile(dir.path("é.png"))).toHex(),
+      "00ff000102ff",
+    );
+  }
+});
+
+test("parts extracts each mail of a mailbox", async () => {
+  using dir = tempDir();
+  const input = `From a@b Fri Dec 18 10:00:00 2026\n${TYPE}${BODY}\n` +
+    "From c@d Sat Dec 19 10:00:00 2026\nSubject: plain\n\nHello\n\n";
+  const { code, stderr } = await piecewise(["parts", "--extract", dir.root], {
+    input,
+  });
+  assertEquals([code, stderr], [0, ""]);
+  assertEquals(dir.list(), ["part-1.1.1.txt", "part-2.txt", "é.png"]);
+  assertEquals(await Deno.readTextFile(dir.path("part-2.txt")), "Hello\n");
 });
 
 test("--json keeps headers that are named like its own fields", async () => {

@@ -69,3 +69,87 @@ Deno.test("Perl's HTTP::Message and ours read each other's trees", async () => {
     assertEquals(shape(typed(type, latin1(body))), expected, "we read Perl's");
   }
 });
+
+// Reads a list of mails. For each, prints its leaves and whether it has defects.
+const PYTHON = `
+import email, json, sys
+def read(text):
+    parts = list(email.message_from_bytes(text.encode("latin1")).walk())
+    leaves = [part.get_payload(decode=True).decode("latin1")
+        for part in parts if not part.is_multipart()]
+    return [leaves, any(part.defects for part in parts)]
+json.dump([read(text) for text in json.load(sys.stdin)], sys.stdout)`;
+
+const MAIL = `Content-Type: multipart/mixed; boundary=outer
+
+--outer
+Content-Type: multipart/alternative; boundary=inner
+
+--inner
+Content-Type: text/plain
+
+plain text
+--inner
+Content-Type: text/html
+
+<p>some html
+--inner--
+--outer
+Content-Type: multipart/digest; boundary=digest
+
+--digest
+
+From a@b Fri Dec 18 10:00:00 2026
+Subject: listed
+
+a listed mail
+--digest--
+--outer
+Content-Type: application/pdf
+
+the attachment
+--outer--
+`;
+
+/** The mail, less up to two closing delimiters or blank lines after a header. */
+function damagedMails() {
+  const lines = MAIL.split("\n");
+  const spots = [...lines.keys()].filter((at) =>
+    lines[at].endsWith("--") ||
+    (lines[at] === "" && /^[\w-]+:/.test(lines[at - 1]))
+  );
+  const mails = spots.flatMap((first, index) =>
+    spots.slice(index).map((second) =>
+      lines.filter((_, at) => at !== first && at !== second).join("\n")
+    )
+  );
+  const cuts = ["ain text", "me html", "sted mail", "tachment"]
+    .map((rest) => MAIL.slice(0, MAIL.indexOf(rest)));
+  return [MAIL, ...mails, ...cuts]
+    .flatMap((mail) => [mail, mail.replaceAll("\n", "\r\n")]);
+}
+
+Deno.test("Python's email and onDefect find the same in damaged mail", async () => {
+  const mails = damagedMails();
+  const input = JSON.stringify(mails);
+  const { stdout } = await succeed("/usr/bin/python3", ["-c", PYTHON], {
+    input,
+  });
+  const answers = JSON.parse(stdout);
+  assertEquals(answers.length, mails.length);
+  // Python takes a last line end for that of the delimiter that never came.
+  const trimmed = (text) => text.replace(/\r?\n$/, "");
+  for (const [index, [expected, hasDefects]] of answers.entries()) {
+    let defects = 0;
+    const top = typed("message/rfc822", mails[index], {
+      onDefect: () => defects++,
+    });
+    const leaves = [...top.walk()].filter((part) => part.parts().length === 0);
+    assertEquals(
+      leaves.map((part) => trimmed(part.text())),
+      expected.map(trimmed),
+      mails[index],
+    );
+    assertEquals(defects > 0, hasDefects, mails[index]);
+  }
+});

@@ -83,7 +83,7 @@ Deno.test("a malformed message names its place in the tree", () => {
         "malformed_message",
         "2.1",
       ],
-      ["message/rfc822", "no header\n\n", "malformed_header", "2.1"],
+      ["message/rfc822", "A: 1\nno header\n\n", "malformed_header", "2.1"],
       ["message/rfc822", `X: ${"y".repeat(40_000)}`, "header_too_large", "2.1"],
       ["multipart/mixed", "text", "invalid_boundary", "2.1"],
       [mixed, "text", "truncated_preamble", "2.1"],

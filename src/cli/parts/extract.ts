@@ -31,7 +31,7 @@ export async function extract(tree: Outline, dir: string): Promise<void> {
     for (const child of node.parts ?? []) await visit(child);
     if (!node.content) return;
     const name = safeName(node.filename) ??
-      `part-${node.part}.${extension(node.type ?? "text/plain") ?? "bin"}`;
+      `part-${node.part || 1}.${extension(node.type ?? "text/plain") ?? "bin"}`;
     node.file = await saveNew(name, node.content);
   }
 

@@ -1,15 +1,22 @@
 // A message's tree as plain data, with each leaf's content decoded.
 import { describeError } from "../../internal/errors.ts";
+import { extension, extname } from "../../internal/std.ts";
+import { MultipartError } from "../../multipart/error.ts";
 import { containerOf } from "../../message/read_parts.ts";
 import { formatStartLine } from "../../message/start_line.ts";
 import type { TreeNode } from "../../message/tree_node.ts";
 import { guardPart } from "../../multipart/boundary.ts";
-import { decodeByteString } from "../../internal/byte_string.ts";
+import {
+  decodeByteString,
+  fromByteString,
+  toByteString,
+} from "../../internal/byte_string.ts";
 import { dispositionName } from "../../multipart/disposition.ts";
 import {
   type Parameterized,
   parseParameters,
 } from "../../multipart/parameters.ts";
+import { safeName } from "../safe_name.ts";
 import { transferDecoder } from "./transfer_encoding.ts";
 
 /** One node. All but `content` is printed by `--json`, so names never change. */
@@ -30,10 +37,14 @@ export interface Outline {
   content?: Uint8Array;
 }
 
-/** Reads all of the tree, and throws for any fault in it. */
-export function outline(node: TreeNode, part = ""): Outline {
+/** Reads all of the tree, and tells `onDefect` of content that is damaged. */
+export function outline(
+  node: TreeNode,
+  part: string,
+  onDefect: (defect: MultipartError) => void,
+): Outline {
   const header = (name: string): string => node.headers.get(name) ?? "";
-  const type = parseParameters(header("content-type"));
+  const type = parseParameters(node.type ?? "");
   const disposition = parseParameters(header("content-disposition"));
   const described: Outline = {
     part,
@@ -51,24 +62,61 @@ export function outline(node: TreeNode, part = ""): Outline {
       ) => [name, decodeByteString(header(name))]),
     ),
   };
-  const decode = transferDecoder(header("content-transfer-encoding"));
+  const encoding = header("content-transfer-encoding");
+  const decode = transferDecoder(encoding);
   // Other message types, such as a delivery report, are content to their readers.
   const isOpened = containerOf(type.type) === "multipart" ||
     (!decode &&
       /^(message\/(rfc822|global|http)|application\/http)$/.test(type.type));
-  if (isOpened) {
+  const subject = part ? `part ${part}` : "the top message";
+  if (
+    isOpened && node.size === 0 && !node.start &&
+    type.parameters.has("boundary")
+  ) {
+    const message = `Cannot parse ${subject}: it ends before any delimiter`;
+    onDefect(new MultipartError("truncated_preamble", message));
+  }
+  // A body in which a defect hides all parts is saved as one piece.
+  if (isOpened && node.readableParts()) {
     checkLineEnds(node, type);
     const parts = node.parts().map((child, index) =>
-      outline(child, `${part && `${part}.`}${index + 1}`)
+      outline(child, `${part && `${part}.`}${index + 1}`, onDefect)
     );
     return { ...described, parts };
   }
+  let content: Uint8Array = node.body();
   try {
-    const content = decode ? decode(node.body()) : node.body();
-    return { ...described, size: content.length, content };
+    content = decode ? decode(content) : content;
   } catch (error) {
-    throw new Error(`Cannot decode part ${part}: ${describeError(error)}`);
+    const message = `Cannot decode ${subject}: ${describeError(error)}`;
+    onDefect(new MultipartError("invalid_base64", message));
+    content = transferDecoder(encoding)!(soundBase64(content));
   }
+  const filename = described.filename ??
+    (node.start ? undefined : nameAt(header("content-location"), type.type));
+  return { ...described, filename, size: content.length, content };
+}
+
+/** Without foreign characters, and without a last digit that makes no byte. */
+function soundBase64(damaged: Uint8Array): Uint8Array {
+  const pieces = toByteString(damaged).replace(/[^A-Za-z\d+/=]+/g, "").split(
+    "=",
+  )
+    .map((piece) => piece.length % 4 === 1 ? piece.slice(0, -1) : piece);
+  return fromByteString(pieces.join("="));
+}
+
+/** A page that was saved as MHTML names its files only by their URLs. */
+function nameAt(location: string, type: string): string | undefined {
+  if (/^(cid|data|about|blob|urn):/i.test(location)) return undefined;
+  const path = location.replace(/^([a-z][\w+.-]*:)?\/\/[^/?#]*|[?#].*/gi, "")
+    .replace(
+      /%([\da-f]{2})/gi,
+      (_, hex) => String.fromCharCode(parseInt(hex, 16)),
+    );
+  const name = safeName(decodeByteString(path));
+  const ending = name && !extname(name) && extension(type);
+  return ending ? `${name}.${ending}` : name;
 }
 
 /** A delimiter with another line end than the first would pass for content. */

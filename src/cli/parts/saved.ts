@@ -1,51 +1,58 @@
-// Finds the multipart body in a file, as tools and editors have saved it.
-import { show } from "../../internal/check_option.ts";
-import {
-  type Fields,
-  readHttpHead,
-  readMail,
-  unchunked,
-} from "../../message/embedded.ts";
-import { containerOf } from "../../message/read_parts.ts";
-import { TreeNode } from "../../message/tree_node.ts";
+// Finds the message in a file, as tools and editors have saved it.
 import { fromByteString, toByteString } from "../../internal/byte_string.ts";
-import { resolveLimits } from "../../multipart/options.ts";
-import { formatParameter } from "../../multipart/parameters.ts";
+import { show } from "../../internal/check_option.ts";
+import { describeError } from "../../internal/errors.ts";
+import { type Fields, readMail } from "../../message/mail.ts";
+import { containerOf } from "../../message/read_parts.ts";
+import { Reading } from "../../message/reading.ts";
+import { TreeNode } from "../../message/tree_node.ts";
+import { CR, LF } from "../../multipart/delimiter.ts";
+import { MultipartError } from "../../multipart/error.ts";
+import { type Limits, resolveLimits } from "../../multipart/options.ts";
+import { REACH, readBare } from "./bare.ts";
+import { isCapture, readCapture } from "./capture.ts";
+import { mailsIn } from "./mailbox.ts";
 import { type Outline, outline } from "./outline.ts";
+
+/** What could be read of a file, and the faults that were passed. */
+export interface Saved {
+  tree: Outline;
+  defects: MultipartError[];
+}
 
 /** Mail that has passed many servers has a long header. */
 const LIMITS = resolveLimits({
   maxHeaderSize: 1 << 20,
-  maxPreambleSize: 1 << 16,
+  maxPreambleSize: REACH,
 });
 /** No editor has changed a larger file. */
 const LARGEST_EDITED = 64 << 20;
-const STATUS_LINE = /^\s*HTTP\/[\d.]+ +\d{3}\b/;
-const REQUEST_LINE = /^\s*[A-Z]+ \S+ HTTP\/[\d.]+[ \t]*\r?\n/;
-const MAIL_START = /^(?:From .*\r?\n|[\r\n]*)(?=(?!--)[!-9;-~]+:)/;
+const MAIL_START = /^[\r\n]*(?=(?!--)[!-9;-~]+[ \t]*:)/;
+const MIME_HEADER =
+  /^(mime-version|content-(type|disposition|transfer-encoding))[ \t]*:/im;
 
-/** Reads a bare body, or a message with its headers. */
-export function readSaved(file: Uint8Array, boundary?: string): Outline {
+/** Reads a bare body, a message with its headers, or a mailbox. */
+export async function readSaved(
+  file: Uint8Array,
+  boundary?: string,
+): Promise<Saved> {
   const bytes = withoutMark(file);
-  const read = (bytes: Uint8Array): Outline =>
-    outline(new TreeNode(readMessage(bytes, boundary), LIMITS));
-  try {
-    return read(bytes);
-  } catch (error) {
-    // An editor that changes line ends also changes lengths that were announced.
-    for (
-      const lineEnd of bytes.length <= LARGEST_EDITED ? ["\r\n", "\n"] : []
-    ) {
-      try {
-        return read(
-          fromByteString(toByteString(bytes).replace(/\r{0,2}\n|\r/g, lineEnd)),
-        );
-      } catch {
-        // The first error is about the file as it is.
-      }
-    }
-    throw error;
+  const asItIs = read(bytes, boundary);
+  let best = await asItIs.catch(() => undefined);
+  if (best?.defects.length === 0 || bytes.length > LARGEST_EDITED) {
+    return asItIs;
   }
+  // An editor that changes line ends also changes lengths that were announced.
+  const text = toByteString(bytes);
+  const hasOnlyReturns = bytes.includes(CR) && !bytes.includes(LF);
+  for (const lineEnd of ["\r\n", "\n"]) {
+    const edited = fromByteString(text.replace(/\r{0,2}\n|\r/g, lineEnd));
+    const saved = await read(edited, boundary).catch(() => undefined);
+    if (saved?.defects.length === 0) return saved;
+    // Otherwise the change is unproven, and could spoil binary content.
+    if (hasOnlyReturns) best = saved ?? best;
+  }
+  return best ?? asItIs;
 }
 
 function withoutMark(bytes: Uint8Array): Uint8Array {
@@ -57,82 +64,70 @@ function withoutMark(bytes: Uint8Array): Uint8Array {
   return new TextEncoder().encode(decoder.decode(bytes));
 }
 
-function opening(bytes: Uint8Array): string {
-  return toByteString(bytes.subarray(0, LIMITS.maxPreambleSize));
+async function read(bytes: Uint8Array, boundary?: string): Promise<Saved> {
+  const defects: MultipartError[] = [];
+  const limits = { ...LIMITS, onDefect: defects.push.bind(defects) };
+  const mails = boundary === undefined ? mailsIn(bytes) : [];
+  if (mails.length > 1) {
+    const parts = mails.map((mail, index) => readListed(mail, index, defects));
+    const type = "application/mbox";
+    const tree = { part: "", type, size: bytes.length, headers: {}, parts };
+    return { tree, defects };
+  }
+  const fields = mails.length === 1
+    ? readMail(mails[0], limits)
+    : boundary === undefined
+    ? await readMessage(bytes, limits)
+    : readBare(bytes, boundary);
+  return { tree: outlineOf(fields, limits, ""), defects };
 }
 
-function readMessage(bytes: Uint8Array, boundary: string | undefined): Fields {
-  const message = boundary === undefined ? readHeaded(bytes) : undefined;
-  const type = message?.headers.get("content-type");
-  if (!type) return readBare(bytes, boundary);
-  if (containerOf(type)) return message!;
-  throw new Error(
-    `The message is not multipart: its Content-Type is ${show(type)}`,
-  );
+function outlineOf(fields: Fields, limits: Limits, part: string): Outline {
+  const node = new TreeNode(fields, new Reading(limits));
+  return outline(node, part, limits.onDefect!);
 }
 
-function readHeaded(
-  bytes: Uint8Array,
-): Fields & { headers: Headers } | undefined {
-  const text = opening(bytes);
-  if (STATUS_LINE.test(text) || REQUEST_LINE.test(text)) {
-    let message = readHttpHead(bytes, LIMITS);
-    // `curl -i` also saves the headers of interim answers and redirects.
-    while (STATUS_LINE.test(toByteString(message.body.subarray(0, 32)))) {
-      message = readHttpHead(message.body, LIMITS);
-    }
-    return { ...message, body: unchunked(message, 0) ?? message.body };
+/** Reads one mail of a mailbox. Its faults say which, and spare the others. */
+function readListed(
+  mail: Uint8Array,
+  index: number,
+  defects: MultipartError[],
+): Outline {
+  const part = String(index + 1);
+  const onDefect = ({ code, message, offset }: MultipartError): void => {
+    defects.push(new MultipartError(code, `Mail ${part}: ${message}`, offset));
+  };
+  const limits = { ...LIMITS, onDefect };
+  try {
+    return outlineOf(readMail(mail, limits), limits, part);
+  } catch (error) {
+    onDefect(new MultipartError("malformed_message", describeError(error)));
+    const type = "message/rfc822";
+    return { part, type, size: mail.length, headers: {}, content: mail };
+  }
+}
+
+async function readMessage(bytes: Uint8Array, limits: Limits): Promise<Fields> {
+  const text = toByteString(bytes.subarray(0, REACH));
+  if (isCapture(text)) {
+    const message = await readCapture(bytes, limits);
+    const type = message.headers.get("content-type");
+    if (!type) return readBare(bytes, undefined);
+    if (containerOf(type)) return message;
+    throw new Error(
+      `The message is not multipart: its Content-Type is ${show(type)}`,
+    );
   }
   const start = MAIL_START.exec(text)?.[0].length;
   // A preamble can look like a header, but has no type before the first delimiter.
-  const isTyped = /^content-type:/im.test(
-    text.split(/^--|\n\r?\n(?!$)/m, 1)[0],
-  );
-  return start !== undefined && isTyped
-    ? readMail(bytes, LIMITS, start)
-    : undefined;
-}
-
-function readBare(body: Uint8Array, given: string | undefined): Fields {
-  const text = opening(body);
-  const boundary = given ?? findBoundary(text, body);
-  // The length of a byte range is counted, because it may hold the boundary.
-  const [firstHeader] = text.slice(text.indexOf(`--${boundary}`)).split(
-    /\n\r?\n/,
-    1,
-  );
-  const subtype = /^content-range: *bytes/im.test(firstHeader)
-    ? "byteranges"
-    : /^content-disposition: *form-data/im.test(firstHeader)
-    ? "form-data"
-    : "mixed";
-  const type = `multipart/${subtype}${formatParameter("boundary", boundary)}`;
-  return { headers: { "content-type": type }, body };
-}
-
-/**
- * The first line that is closed near the end, repeated, or followed by a header.
- * The last two keep a truncated body from being passed over for one inside it.
- */
-function findBoundary(text: string, body: Uint8Array): string {
-  const linesOf = (text: string): { name: string; next: string }[] =>
-    Array.from(
-      text.matchAll(/^--(.*)(?=\r?\n?(.*))/gm),
-      ([, name, next]) => ({ name: name.trimEnd(), next }),
-    ).filter(({ name }) => /[^-]/.test(name));
-  const ending = toByteString(body.subarray(-LIMITS.maxPreambleSize));
-  const closings = new Set(linesOf(ending).map(({ name }) => name));
-  const lines = linesOf(text);
-  const alike = Map.groupBy(lines, ({ name }) => name);
-  const boundary =
-    lines.find(({ name, next }) =>
-      closings.has(`${name}--`) || alike.get(name)!.length > 1 ||
-      /^[\w-]+:/.test(next)
-    )?.name ?? lines[0]?.name.replace(/--$/, "");
-  if (boundary) return boundary;
-  throw new Error(
-    body.length === 0
-      ? "The input is empty"
-      : "The input is not multipart: it has no Content-Type and no delimiter line",
-  );
+  const [header] = text.slice(start).split(/^--|\n\r?\n/m, 1);
+  // A form's field is no mail, but the rest of a body whose start was lost.
+  if (/^content-disposition: *form-data/im.test(header)) {
+    throw new Error(
+      "The input starts within a form: its first delimiter is missing",
+    );
+  }
+  return start !== undefined && MIME_HEADER.test(header)
+    ? readMail(bytes, limits, start)
+    : readBare(bytes, undefined);
 }
