@@ -20,7 +20,7 @@ export function framingOf(contentType: ContentType, strict: boolean): Framing {
     throw new MultipartError("not_multipart", `${subject} is not multipart`);
   }
   // A filter in front of us may have chosen the other, and seen other parts.
-  if (conflict) {
+  if (conflict && strict) {
     throw new MultipartError("invalid_boundary", `${subject} ${conflict}`);
   }
   const boundary = parameters.get("boundary");

@@ -41,7 +41,7 @@ Deno.test("a boundary is found among commas, comments, pieces and repeats", asyn
   }
 });
 
-Deno.test("a type that could be read in two ways is refused", async () => {
+Deno.test("a type that could be read in two ways is refused when strict", async () => {
   for (
     const rest of [
       "; boundary=c",
@@ -55,7 +55,9 @@ Deno.test("a type that could be read in two ways is refused", async () => {
     ]
   ) {
     const type = `multipart/mixed; boundary=b${rest}`;
-    const read = () => mapParts(responseOf("--b\r\n\r\n\r\n--b--", type));
+    const response = () => responseOf("--b\r\n\r\nx\r\n--b--", type);
+    assertEquals(await mapParts(response()), ["x"], type);
+    const read = () => mapParts(response(), undefined, { strict: true });
     const error = await assertRejects(read, MultipartError, "has two");
     assertEquals(error.code, "invalid_boundary");
   }

@@ -1,6 +1,7 @@
 // Which name a download gets when the user gives none.
 import { decodeByteString } from "../../internal/byte_string.ts";
-import { dispositionName, unescapeHex } from "../../multipart/disposition.ts";
+import { dispositionName } from "../../multipart/disposition.ts";
+import { unescapeHex } from "../../multipart/extended_value.ts";
 import { parseParameters } from "../../multipart/parameters.ts";
 import { safeName } from "../safe_name.ts";
 
