@@ -66,8 +66,8 @@ for (const [label, atLeast, repeats, entries] of WORKLOADS) {
     }];
   });
   const times = await race(Object.fromEntries(contenders), {
-    rounds: 31,
-    warmUps: 10,
+    rounds: 41,
+    warmUps: 30,
     gc: false,
   });
   const detail = Object.entries(times)

@@ -1,7 +1,8 @@
-// Streams uploaded files into a folder, under safe names.
+// Streams uploaded files into a folder, under safe names, and answers with the
+// form's entries.
 //   deno run --allow-net --allow-write examples/save_uploads.ts uploads 8080
 //   curl -F file=@README.md http://127.0.0.1:8080/
-import { MultipartError, type MultipartPart, parseMultipart } from "../mod.ts";
+import { MultipartError, type MultipartPart, parseFormData } from "../mod.ts";
 
 const [folder = "uploads", port = "8080"] = Deno.args;
 
@@ -12,26 +13,30 @@ function safeName(filename: string): string {
   return `${crypto.randomUUID()}-${[...plain].slice(-50).join("")}`;
 }
 
-async function save(part: MultipartPart, name: string): Promise<void> {
-  await Deno.writeFile(`${folder}/${name}`, part.body, { createNew: true });
-}
-
 await Deno.mkdir(folder, { recursive: true });
 Deno.serve({ hostname: "127.0.0.1", port: Number(port) }, async (request) => {
-  const limits = { maxParts: 100, maxTotalSize: 2 ** 30 };
   const saved: string[] = [];
+  async function onFile(part: MultipartPart): Promise<string> {
+    const name = safeName(part.filename!);
+    saved.push(name);
+    await Deno.writeFile(`${folder}/${name}`, part.body, { createNew: true });
+    return name;
+  }
   try {
-    for await (const part of parseMultipart(request, limits)) {
-      if (!part.filename) continue;
-      saved.push(safeName(part.filename));
-      await save(part, saved.at(-1)!);
-    }
-    return Response.json(saved);
+    const form = await parseFormData(request, {
+      onFile,
+      maxTotalSize: 2 ** 30,
+    });
+    // Only a file input that was left empty is still a File.
+    return Response.json(
+      [...form].filter(([, value]) => typeof value === "string"),
+    );
   } catch (error) {
     await Promise.allSettled(
       saved.map((name) => Deno.remove(`${folder}/${name}`)),
     );
     if (!(error instanceof MultipartError)) throw error;
-    return new Response(`${error.message}\n`, { status: 400 });
+    const status = error.code.includes("too_") ? 413 : 400;
+    return new Response(`${error.message}\n`, { status });
   }
 });

@@ -1,5 +1,6 @@
 // Multipart forms. Parts that a chunk holds whole are taken without a promise.
 import { show } from "../internal/check_option.ts";
+import { concat } from "../internal/std.ts";
 import { decodeField, isPlainAscii } from "./charset.ts";
 import { dispositionName } from "./disposition.ts";
 import { parseError } from "./error.ts";
@@ -13,7 +14,6 @@ import { headerFinder, trimBlanks } from "./header_block.ts";
 import type { Framing } from "./options.ts";
 import { MultipartPart } from "./part.ts";
 import { type PartObserver, PartReader, type PendingPart } from "./reader.ts";
-import { concat } from "../internal/std.ts";
 
 /** A part, with what its header says. */
 interface Entry {

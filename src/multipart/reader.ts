@@ -46,12 +46,7 @@ export class PendingPart {
   /** Gives the pieces parsed so far, waiting for some. None means the end. */
   async take(): Promise<Uint8Array[]> {
     while (true) {
-      if (this.discarded) {
-        throw new TypeError(
-          "Cannot read the part's body: it was discarded when the reader " +
-            "moved on. Read each part before asking for the next",
-        );
-      }
+      this.#checkKept();
       if (this.whole || this.chunks.length > 0) return this.chunks.splice(0);
       await this.reader.advance();
     }
@@ -62,13 +57,16 @@ export class PendingPart {
     this.collecting = true;
     const pieces: Uint8Array[] = [];
     const small = new GrowingBuffer();
-    for (let chunks; (chunks = await this.take()).length > 0;) {
-      for (const chunk of chunks) {
+    while (true) {
+      this.#checkKept();
+      for (const chunk of this.chunks.splice(0)) {
         // Kept as they are, tiny chunks would cost far more than their bytes.
         if (chunk.length < 4096) small.push(chunk);
         else if (small.length > 0) pieces.push(small.take(), chunk);
         else pieces.push(chunk);
       }
+      if (this.whole) break;
+      await this.reader.advance();
     }
     if (small.length > 0) pieces.push(small.view());
     return pieces;
@@ -78,6 +76,14 @@ export class PendingPart {
   discard(): void {
     this.discarded = true;
     this.chunks.length = 0;
+  }
+
+  #checkKept(): void {
+    if (!this.discarded) return;
+    throw new TypeError(
+      "Cannot read the part's body: it was discarded when the reader " +
+        "moved on. Read each part before asking for the next",
+    );
   }
 }
 

@@ -23,9 +23,19 @@ test("the upload example keeps whole files only, inside its folder", async () =>
   const [headers, body] = [[...upload.headers], await upload.bytes()];
   const send = (body) => fetch(server.url, { method: "POST", headers, body });
 
-  const [name] = await (await send(body)).json();
+  const { field, file: name } = Object.fromEntries(
+    await (await send(body)).json(),
+  );
+  assertEquals(field, "not a file");
   assertMatch(name, /^[\w-]+-evil__name_\.bin$/);
   assertBytes(await Deno.readFile(dir.path(name)), content);
   assertMatch(await (await send(body.slice(0, -99))).text(), /ends in a body/);
+  for (let count = 0; count < 101; count++) {
+    form.append("more", new File([], "a"));
+  }
+  form.delete("file");
+  const refusal = await fetch(server.url, { method: "POST", body: form });
+  assertEquals(refusal.status, 413);
+  assertMatch(await refusal.text(), /maxFiles is 100/);
   assertEquals(dir.list(), [name]);
 });
