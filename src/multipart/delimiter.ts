@@ -13,6 +13,8 @@ export const UNDECIDED = -2;
 export const OVERLONG = -3;
 /** The line is the closing delimiter. */
 export const CLOSING = -4;
+/** The boundary is whole, which ends a live part whatever follows. */
+export const PRESUMED = -5;
 
 /** Most bytes after a boundary that are needed to judge its line. */
 export const LOOKAHEAD = 1024;
@@ -63,4 +65,14 @@ function judgeClosing(bytes: Uint8Array, at: number, atEnd: boolean): number {
   const feed = bytes.indexOf(LF, at);
   if (feed >= 0 && feed < bytes.length - 1) return NOT_DELIMITER;
   return atEnd ? CLOSING : UNDECIDED;
+}
+
+/** Whether the delimiter whose boundary ends at `after` ends its line in CRLF. */
+export function endsInReturn(
+  bytes: Uint8Array,
+  after: number,
+  verdict: number,
+): boolean {
+  if (verdict === CLOSING) return bytes[after + 2] === CR;
+  return verdict > 0 && bytes[verdict - 2] === CR;
 }

@@ -1,12 +1,14 @@
 // The header of a part, as one checked byte string with a field on each line.
 import { show } from "../internal/check_option.ts";
 import { toByteString } from "../internal/byte_string.ts";
-import { parseError } from "./error.ts";
+import { type MultipartError, parseError } from "./error.ts";
 
-const TOKEN = "[\\w!#$%&'*+.^`|~-]+";
+/** The pattern of a header's name. */
+export const TOKEN = "[\\w!#$%&'*+.^`|~-]+";
 const NAME = new RegExp(`^${TOKEN}$`);
-const FIELD = new RegExp(`^${TOKEN}:[^\\0\\r]*$`);
-const CONTINUATION = /^[ \t][^\0\r]*$/;
+const FIELD_START = new RegExp(`^(${TOKEN})[ \\t]*:`);
+const FORBIDDEN = /[\0\r]/g;
+const ORPHAN = "a continuation line comes before any header";
 /** Nearly every header matches this, and then needs no work line by line. */
 const TIDY = new RegExp(`^(?:${TOKEN}:[^\\0\\r\\n]*\\r\\n){0,99}(?:\\r\\n)?$`);
 
@@ -15,23 +17,38 @@ export function isHeaderName(name: string): boolean {
   return NAME.test(name);
 }
 
-/** Checks a header that starts at `offset`, and unwraps its folded lines. */
-export function readHeaderBlock(bytes: Uint8Array, offset: number): string {
+/**
+ * Checks a header that starts at `offset`, and unwraps its folded lines. With
+ * `onDefect`, a NUL or CR becomes a space, and a line that is no field is left out.
+ */
+export function readHeaderBlock(
+  bytes: Uint8Array,
+  offset: number,
+  onDefect?: (defect: MultipartError) => void,
+): string {
   const text = toByteString(bytes);
   if (TIDY.test(text)) return text;
   const fields: string[][] = [];
   for (const raw of text.split("\n")) {
     const line = raw.endsWith("\r") ? raw.slice(0, -1) : raw;
-    if (FIELD.test(line)) fields.push([line]);
-    else if (CONTINUATION.test(line)) {
-      if (fields.length === 0) {
-        const problem = "a continuation line comes before any header";
-        throw parseError("orphan_continuation", problem, offset);
-      }
-      fields.at(-1)!.push(line);
-    } else if (line !== "") {
-      const problem = `malformed header line ${show(line.slice(0, 60))}`;
-      throw parseError("malformed_header", problem, offset);
+    const clean = line.replace(FORBIDDEN, " ");
+    const isField = FIELD_START.test(line);
+    const isFolded = line[0] === " " || line[0] === "\t";
+    // RFC 822 allowed blanks before the colon.
+    if (isField) fields.push([clean.replace(FIELD_START, "$1:")]);
+    else if (isFolded) fields.at(-1)?.push(clean);
+    const isSound = clean === line &&
+      (isField || line === "" || isFolded && fields.length > 0);
+    if (!isSound) {
+      const defect = isFolded && clean === line
+        ? parseError("orphan_continuation", ORPHAN, offset)
+        : parseError(
+          "malformed_header",
+          `malformed header line ${show(line.slice(0, 60))}`,
+          offset,
+        );
+      if (!onDefect) throw defect;
+      onDefect(defect);
     }
     offset += raw.length + 1;
   }

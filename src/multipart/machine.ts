@@ -1,13 +1,11 @@
 // The state machine under every reader. Each step reads from an index and gives
 // the next one, or `~index` to hold the rest back until more input arrives.
-import { GrowingBuffer } from "../internal/growing_buffer.ts";
 import { concat } from "../internal/std.ts";
-import { fromByteString } from "../internal/byte_string.ts";
-import { parseContentRange } from "./content_range.ts";
 import {
   CLOSING,
   CR,
   DASH,
+  endsInReturn,
   isBlank,
   judgeLine,
   judgeStart,
@@ -15,11 +13,16 @@ import {
   LOOKAHEAD,
   NOT_DELIMITER,
   OVERLONG,
+  PRESUMED,
   UNDECIDED,
 } from "./delimiter.ts";
-import { type MultipartErrorCode, parseError } from "./error.ts";
-import { headerFinder, readHeaderBlock } from "./header_block.ts";
+import { parseError } from "./error.ts";
+import { Faults } from "./faults.ts";
+import { HeaderReader } from "./header_reader.ts";
+import { GUESS_LENGTH, opensPart } from "./lookahead.ts";
 import type { Framing, Limits } from "./options.ts";
+import type { PartLength } from "./part_length.ts";
+import { LONGEST_INDENT, Preamble } from "./preamble.ts";
 import { continues, Scanner } from "./scan.ts";
 
 /** Receives what the machine finds. Offsets count from the start of the input. */
@@ -30,28 +33,34 @@ export interface PartSink {
 
 type State =
   | "preamble"
+  | "delimiter"
   | "header"
   | "body"
   | "counted"
+  | "gap"
   | "closing"
-  | "epilogue";
+  | "epilogue"
+  | "ignored";
 
 const EMPTY = new Uint8Array();
-const BYTE_ORDER_MARK = Uint8Array.of(0xef, 0xbb, 0xbf);
-const findContentRange = headerFinder("content-range");
+/** Most bytes that a step looks at past what it holds back, beside a boundary. */
+const REACH = LONGEST_INDENT + LOOKAHEAD + GUESS_LENGTH + 8;
 
 /** Reads one multipart body. It throws a `MultipartError`, and is then spent. */
 export class Machine {
   #sink: PartSink;
   #limits: Limits;
-  #countsRanges: boolean;
-  /** `--boundary`, and the same with its line end in front. */
+  #faults: Faults;
+  #preamble: Preamble;
+  #header: HeaderReader;
+  /** Whether every header may be taken as it stands, and none gives a length. */
+  #isPlain: boolean;
   #dashBoundary: Uint8Array;
-  #needle = EMPTY;
+  /** Finds LF and `--boundary`. */
   #scanner!: Scanner;
 
   #state: State = "preamble";
-  #atLineStart = true;
+  #atBodyStart = false;
   #atEnd = false;
   #held: Uint8Array = EMPTY;
   #received = 0;
@@ -59,21 +68,27 @@ export class Machine {
   #base = 0;
   #buffer: ArrayBufferLike = EMPTY.buffer;
   #byteOffset = 0;
-  /** The offset at which the current preamble, header or body starts. */
+  /** The offset at which the current body starts. */
   #start = 0;
-  /** The length of the line end before the current line of the preamble. */
-  #lineEnd = 0;
   #parts = 0;
-  #header = new GrowingBuffer();
-  /** The offset at which a counted body ends. */
-  #countedEnd = 0;
+  #counted: PartLength | undefined;
+  /** Whether the first delimiter ended in CRLF. */
+  #openedWithReturn = false;
+  /** Whether a delimiter or header has had a CRLF. Until then, a CR is data. */
+  #sendsReturns = false;
+  /** Whether a CR before the current delimiter was given out as data. */
+  #gaveReturn = false;
 
   /** `framing` and `limits` must have been checked. */
   constructor(framing: Framing, limits: Limits, sink: PartSink) {
+    const countsRanges = framing.subtype === "byteranges";
     this.#sink = sink;
     this.#limits = limits;
-    this.#countsRanges = framing.subtype === "byteranges";
-    this.#dashBoundary = fromByteString(`--${framing.boundary}`);
+    this.#faults = new Faults(limits);
+    this.#preamble = new Preamble(framing, limits, this.#faults);
+    this.#header = new HeaderReader(countsRanges, limits, this.#faults);
+    this.#isPlain = !countsRanges && !limits.live && !limits.onDefect;
+    this.#dashBoundary = this.#preamble.dashBoundary;
   }
 
   /** Reads a chunk, which the caller may then reuse. */
@@ -82,7 +97,11 @@ export class Machine {
     const room = maxTotalSize - this.#received;
     if (chunk.length > room) {
       this.write(chunk.subarray(0, room));
-      throw this.#overLimit("body_too_large", "maxTotalSize", maxTotalSize);
+      throw this.#faults.overLimit(
+        "body_too_large",
+        "maxTotalSize",
+        maxTotalSize,
+      );
     }
     const offset = this.#received;
     this.#received += chunk.length;
@@ -90,7 +109,7 @@ export class Machine {
     const held = this.#held;
     if (held.length > 0) {
       // Join just enough of the chunk to settle what was held back.
-      const reach = this.#dashBoundary.length + LOOKAHEAD + 8;
+      const reach = this.#dashBoundary.length + REACH;
       const joined = concat([held, chunk.subarray(0, reach)]);
       const stop = this.#run(joined, offset - held.length, 0, held.length);
       at = stop - held.length;
@@ -108,23 +127,24 @@ export class Machine {
     const held = this.#held;
     this.#held = EMPTY;
     const stop = this.#run(held, this.#received - held.length, 0, held.length);
+    if (this.#state === "header" && this.#header.awaitsRange) {
+      this.#startBody(this.#received);
+    }
     const state = this.#state;
-    if (state === "epilogue") return;
-    const rest = held.length - stop;
-    const place = state === "closing" || rest >= this.#dashBoundary.length
+    if (state === "epilogue" || state === "ignored") return;
+    const inBody = state === "body" || state === "counted" ||
+      state === "gap" && !this.#limits.live;
+    const place = held.length - stop >= this.#dashBoundary.length
       ? "delimiter"
-      : state === "counted"
+      : inBody
       ? "body"
-      : state;
-    const problem = place === "preamble"
-      ? "the input ends in the preamble, before any delimiter"
-      : `the input ends in a ${place}`;
-    const defect = parseError(`truncated_${place}`, problem, this.#received);
-    if (!this.#limits.onDefect) throw defect;
-    this.#limits.onDefect(defect);
-    this.#state = "epilogue";
+      : state === "preamble" || state === "header"
+      ? state
+      : "delimiter";
+    this.#faults.truncated(place, this.#received);
+    this.#state = "ignored";
     // What was held back may be the start of a delimiter, so it is left out.
-    if (state === "body" || state === "counted") this.#sink.body(EMPTY, true);
+    if (inBody) this.#sink.body(EMPTY, true);
   }
 
   /** Steps from `at` to at least `limit`, and gives the first unread index. */
@@ -138,6 +158,8 @@ export class Machine {
       if (state === "body") at = this.#readBody(bytes, at, limit);
       else if (state === "header") at = this.#readHeader(bytes, at);
       else if (state === "counted") at = this.#readCounted(bytes, at);
+      else if (state === "gap") at = this.#readGap(bytes, at);
+      else if (state === "delimiter") at = this.#readDelimiter(bytes, at);
       else if (state === "preamble") at = this.#readPreamble(bytes, at);
       else at = this.#readEnding(bytes, at);
       if (at < 0) return ~at;
@@ -146,121 +168,70 @@ export class Machine {
   }
 
   #readPreamble(bytes: Uint8Array, at: number): number {
-    const { maxPreambleSize, strict } = this.#limits;
-    const checkSize = (end: number): void => {
-      if (this.#base + end <= maxPreambleSize) return;
-      throw this.#overLimit(
-        "preamble_too_large",
-        "maxPreambleSize",
-        maxPreambleSize,
-      );
-    };
-    // Left in place, a mark would turn the whole first part into preamble.
-    if (this.#base + at === 0 && continues(bytes, at, BYTE_ORDER_MARK)) {
-      return bytes.length - at < 3 ? ~at : at + 3;
-    }
-    if (this.#atLineStart) {
-      const declared = this.#dashBoundary;
-      let verdict = judgeStart(bytes, at, declared, this.#atEnd);
-      // IP cameras declare `boundary=--x` and then send `--x`.
-      const isCamera = !strict && verdict === NOT_DELIMITER &&
-        declared.length > 4 && declared[2] === DASH && declared[3] === DASH;
-      const sent = isCamera ? declared.subarray(2) : declared;
-      if (isCamera) verdict = judgeStart(bytes, at, sent, this.#atEnd);
-      if (verdict === UNDECIDED) return ~at;
-      if (verdict !== NOT_DELIMITER) {
-        checkSize(at - this.#lineEnd);
-        if (this.#lineEnd === 1) this.#forbidBareFeed(at - 1);
-        // The first delimiter sets the line end.
-        const lineEnd = bytes[verdict - 2] === CR ? [CR, LF] : [LF];
-        this.#dashBoundary = sent;
-        this.#needle = Uint8Array.of(...lineEnd, ...sent);
-        this.#scanner = new Scanner(this.#needle);
-        return this.#passDelimiter(bytes, at + sent.length, verdict);
-      }
-    }
-    const feed = bytes.indexOf(LF, at);
-    this.#atLineStart = feed >= 0;
-    const end = feed >= 0 ? feed : bytes.length;
-    const textEnd = end > at && bytes[end - 1] === CR ? end - 1 : end;
-    checkSize(textEnd);
-    this.#lineEnd = end + 1 - textEnd;
-    return feed >= 0 ? feed + 1 : ~textEnd;
+    const preamble = this.#preamble;
+    at = preamble.read(bytes, at, this.#base, this.#atEnd);
+    if (!preamble.endedBy) return at;
+    this.#dashBoundary = preamble.dashBoundary;
+    const needle = Uint8Array.of(LF, ...this.#dashBoundary);
+    this.#scanner = new Scanner(needle, this.#limits.live);
+    if (preamble.endedBy === "header") return this.#startHeader(at);
+    const after = at + this.#dashBoundary.length;
+    const verdict = judgeLine(bytes, after, this.#atEnd);
+    this.#openedWithReturn = endsInReturn(bytes, after, verdict);
+    return this.#passDelimiter(bytes, after, verdict);
   }
 
-  #readHeader(bytes: Uint8Array, from: number): number {
-    const limit = this.#start + this.#limits.maxHeaderSize - this.#base;
-    let at = from;
-    while (at < bytes.length) {
-      const atLineStart = this.#atLineStart;
-      if (atLineStart && bytes[at] === DASH) {
-        // Azure's batches have no blank line before the next delimiter.
-        const verdict = judgeStart(bytes, at, this.#dashBoundary, this.#atEnd);
-        if (verdict === UNDECIDED) break;
-        if (verdict !== NOT_DELIMITER) return this.#endHeader(from, at);
-      }
-      const feed = bytes.indexOf(LF, at);
-      if ((feed < 0 ? bytes.length : feed + 1) > limit) {
-        throw this.#overLimit(
-          "header_too_large",
-          "maxHeaderSize",
-          this.#base + limit,
-        );
-      }
-      if (feed < 0) {
-        // A last CR is held back, so that each line end is seen whole.
-        const end = bytes.length - (bytes[bytes.length - 1] === CR ? 1 : 0);
-        if (end > at) this.#atLineStart = false;
-        at = end;
-        break;
-      }
-      const hasReturn = feed > at && bytes[feed - 1] === CR;
-      if (!hasReturn) this.#forbidBareFeed(feed);
-      const isEmpty = atLineStart && feed - at === (hasReturn ? 1 : 0);
-      at = feed + 1;
-      this.#atLineStart = true;
-      if (isEmpty) return this.#endHeader(from, at);
+  #startHeader(at: number): number {
+    const offset = this.#base + at;
+    if (++this.#parts > this.#limits.maxParts) {
+      throw this.#faults.overLimit("too_many_parts", "maxParts", offset);
     }
-    this.#header.push(bytes.subarray(from, at));
-    return ~at;
+    this.#state = "header";
+    this.#header.begin(offset);
+    return at;
   }
 
-  #endHeader(from: number, end: number): number {
-    let header = this.#view(from, end);
-    if (this.#header.length > 0) {
-      this.#header.push(header);
-      header = this.#header.take();
-    }
-    const offset = this.#start;
-    this.#start = this.#base + end;
-    this.#state = "body";
-    if (this.#countsRanges) this.#startCounting(header, offset);
-    this.#sink.header(header, offset);
-    return end;
+  #readHeader(bytes: Uint8Array, at: number): number {
+    const header = this.#header;
+    at = header.read(bytes, at, this.#base, this.#atEnd, this.#judgeStart);
+    if (header.isWhole) this.#startBody(this.#base + at);
+    return at;
   }
 
-  #startCounting(header: Uint8Array, offset: number): void {
-    const value = findContentRange(readHeaderBlock(header, offset));
-    const range = value === undefined ? undefined : parseContentRange(
-      value,
-      (problem) => parseError("invalid_content_range", problem, offset),
-    );
-    if (!range) return;
-    this.#state = "counted";
-    this.#countedEnd = this.#start + range.last - range.first + 1;
+  #startBody(offset: number): void {
+    const header = this.#header;
+    this.#sendsReturns ||= header.sawReturn;
+    this.#start = offset;
+    this.#atBodyStart = true;
+    this.#counted = header.announced;
+    this.#state = this.#counted ? "counted" : "body";
+    this.#sink.header(header.bytes, header.offset);
+    if (this.#counted?.length === 0) this.#endCount();
+  }
+
+  /** Judges a line that has no line end of its own before it. */
+  #judgeStart = (bytes: Uint8Array, at: number): number => {
+    if (!continues(bytes, at, this.#dashBoundary)) return NOT_DELIMITER;
+    return this.#judgeRest(bytes, at + this.#dashBoundary.length);
+  };
+
+  /** Judges a line by what follows a boundary that ends at `after`. */
+  #judgeRest(bytes: Uint8Array, after: number): number {
+    if (after > bytes.length) return UNDECIDED;
+    return this.#limits.live ? PRESUMED : judgeLine(bytes, after, this.#atEnd);
   }
 
   /** The hot path for small parts. It leaves all that is unusual to the steps. */
   #readSmallParts(bytes: Uint8Array, from: number, limit: number): number {
     const { maxParts, maxPartSize, maxHeaderSize } = this.#limits;
     const [scanner, sink] = [this.#scanner, this.#sink];
-    const lineLength = this.#needle.length + 2;
+    const lineLength = this.#dashBoundary.length + 4;
     while (bytes[from] !== DASH && this.#parts < maxParts) {
       const found = scanner.findPart(from);
-      const bodyEnd = from + (found >> 16);
+      const bodyEnd = from + (found >> 16) - 1;
       const header = bodyEnd + lineLength;
       const next = from + (found & 0xffff);
-      if (found === 0 || bodyEnd >= limit) break;
+      if (bodyEnd < from || bodyEnd >= limit || bytes[bodyEnd] !== CR) break;
       if (bodyEnd - from > maxPartSize || next - header > maxHeaderSize) break;
       this.#parts++;
       sink.body(this.#view(from, bodyEnd), true);
@@ -272,57 +243,109 @@ export class Machine {
   }
 
   #readBody(bytes: Uint8Array, from: number, limit: number): number {
-    if (this.#atLineStart && !this.#countsRanges) {
+    if (this.#atBodyStart && this.#isPlain && this.#sendsReturns) {
       from = this.#readSmallParts(bytes, from, limit);
       if (from >= limit) return from;
     }
-    if (this.#atLineStart && bytes[from] === DASH) {
+    if (this.#atBodyStart && bytes[from] === DASH) {
       // An empty body may share its line end with the header.
-      const dashBoundary = this.#dashBoundary;
-      const verdict = judgeStart(bytes, from, dashBoundary, this.#atEnd);
+      const verdict = this.#judgeStart(bytes, from);
       if (verdict === UNDECIDED) return ~from;
       if (verdict !== NOT_DELIMITER) {
-        this.#emit(from, from, verdict !== OVERLONG);
-        return this.#passDelimiter(bytes, from + dashBoundary.length, verdict);
+        return this.#endBody(bytes, from, from, from, verdict);
       }
     }
-    this.#atLineStart = false;
-    for (let at = from;; at++) {
-      at = this.#scanner.find(bytes, at);
-      const after = at + this.#needle.length;
-      const verdict = at >= limit || after > bytes.length
-        ? UNDECIDED
-        : judgeLine(bytes, after, this.#atEnd);
+    this.#atBodyStart = false;
+    for (let feed = from;; feed++) {
+      feed = this.#scanner.find(bytes, feed);
+      const hasReturn = feed > from && bytes[feed - 1] === CR;
+      let end = hasReturn ? feed - 1 : feed;
+      const after = feed + 1 + this.#dashBoundary.length;
+      let verdict = end >= limit ? UNDECIDED : this.#judgeRest(bytes, after);
+      if (!hasReturn && verdict > 0 && this.#openedWithReturn) {
+        // A sender of CRLF may have meant this line as data.
+        const opens = opensPart(bytes, verdict);
+        if (!opens) verdict = opens === undefined ? UNDECIDED : NOT_DELIMITER;
+      }
       if (verdict === NOT_DELIMITER) continue;
       if (verdict === UNDECIDED) {
-        const end = Math.min(at, limit);
+        end = Math.min(end, limit);
         if (end > from) this.#emit(from, end, false);
         return ~end;
       }
-      this.#emit(from, at, verdict !== OVERLONG);
-      return this.#passDelimiter(bytes, after, verdict);
+      this.#gaveReturn = hasReturn && !this.#sendsReturns &&
+        !endsInReturn(bytes, after, verdict);
+      if (this.#gaveReturn) end++;
+      if (!hasReturn && this.#limits.strict) {
+        this.#emit(from, end, false);
+        this.#faults.bareFeed(this.#base + feed);
+        from = end;
+      }
+      return this.#endBody(bytes, from, end, feed + 1, verdict);
     }
   }
 
-  /** Passes a byte range on unseen, and then requires the delimiter. */
-  #readCounted(bytes: Uint8Array, at: number): number {
-    const end = Math.min(this.#countedEnd - this.#base, bytes.length);
-    if (at < end) {
-      this.#emit(at, end, false);
-      return end;
-    }
-    const verdict = judgeStart(bytes, at, this.#needle, this.#atEnd);
+  /** Gives out a body's last bytes, and goes on to the `--boundary` at `line`. */
+  #endBody(
+    bytes: Uint8Array,
+    from: number,
+    end: number,
+    line: number,
+    verdict: number,
+  ): number {
+    this.#emit(from, end, verdict !== OVERLONG);
+    const after = line + this.#dashBoundary.length;
+    if (verdict !== PRESUMED) return this.#passDelimiter(bytes, after, verdict);
+    this.#state = "delimiter";
+    return line;
+  }
+
+  /** Checks the line at which a live part was ended. */
+  #readDelimiter(bytes: Uint8Array, at: number): number {
+    const after = at + this.#dashBoundary.length;
+    const verdict = judgeStart(bytes, at, this.#dashBoundary, this.#atEnd);
     if (verdict === UNDECIDED) return ~at;
-    if (verdict === NOT_DELIMITER) {
-      const length = this.#countedEnd - this.#start;
-      throw parseError(
-        "wrong_part_length",
-        `no delimiter follows the ${length} bytes that Content-Range announced`,
-        this.#countedEnd,
-      );
-    }
-    this.#emit(at, at, verdict !== OVERLONG);
-    return this.#passDelimiter(bytes, at + this.#needle.length, verdict);
+    const problem = verdict === NOT_DELIMITER
+      ? "a live part was ended at a line that only starts like a delimiter"
+      : this.#gaveReturn && endsInReturn(bytes, after, verdict)
+      ? "a live part was given a CR that belongs to its delimiter"
+      : undefined;
+    if (!problem) return this.#passDelimiter(bytes, after, verdict);
+    throw parseError("malformed_delimiter", problem, this.#base + at);
+  }
+
+  /** Passes on, unseen, a body whose length was announced. */
+  #readCounted(bytes: Uint8Array, at: number): number {
+    const counted = this.#counted!;
+    const bodyEnd = this.#start + counted.length - this.#base;
+    const end = Math.min(bodyEnd, bytes.length);
+    counted.lastByte = bytes[end - 1];
+    this.#emit(at, end, false);
+    if (end === bodyEnd) this.#endCount();
+    return end;
+  }
+
+  #endCount(): void {
+    this.#state = "gap";
+    if (this.#limits.live) this.#sink.body(EMPTY, true);
+  }
+
+  /** Requires the delimiter after a counted body. */
+  #readGap(bytes: Uint8Array, at: number): number {
+    const counted = this.#counted!;
+    const line = counted.skipGap(bytes, at, this.#sendsReturns);
+    const verdict = line < 0
+      ? line
+      : judgeStart(bytes, line, this.#dashBoundary, this.#atEnd);
+    if (verdict === UNDECIDED) return ~at;
+    if (verdict === NOT_DELIMITER) throw counted.contradicted(this.#base + at);
+    if (bytes[at] === LF) this.#faults.bareFeed(this.#base + at);
+    if (!this.#limits.live) this.#emit(at, at, verdict !== OVERLONG);
+    return this.#passDelimiter(
+      bytes,
+      line + this.#dashBoundary.length,
+      verdict,
+    );
   }
 
   #emit(from: number, end: number, final: boolean): void {
@@ -331,7 +354,11 @@ export class Machine {
     const room = maxPartSize - (offset - this.#start);
     if (end - from > room) {
       this.#sink.body(this.#view(from, from + room), false);
-      throw this.#overLimit("part_too_large", "maxPartSize", offset + room);
+      throw this.#faults.overLimit(
+        "part_too_large",
+        "maxPartSize",
+        offset + room,
+      );
     }
     this.#sink.body(this.#view(from, end), final);
   }
@@ -348,49 +375,31 @@ export class Machine {
       throw parseError("malformed_delimiter", problem, this.#base + after);
     }
     if (verdict === CLOSING) {
-      this.#state = this.#limits.strict ? "closing" : "epilogue";
+      this.#state = this.#limits.strict ? "closing" : "ignored";
       return after + 2;
     }
-    if (bytes[verdict - 2] !== CR) this.#forbidBareFeed(verdict - 1);
-    this.#start = this.#base + verdict;
-    if (++this.#parts > this.#limits.maxParts) {
-      throw this.#overLimit("too_many_parts", "maxParts", this.#start);
-    }
-    this.#state = "header";
-    this.#atLineStart = true;
-    return verdict;
+    if (bytes[verdict - 2] === CR) this.#sendsReturns = true;
+    else this.#faults.bareFeed(this.#base + verdict - 1);
+    this.#gaveReturn = false;
+    return this.#startHeader(verdict);
   }
 
   /** Reads what follows the closing delimiter. */
   #readEnding(bytes: Uint8Array, at: number): number {
-    if (!this.#limits.strict) return bytes.length;
+    if (this.#state === "ignored") return bytes.length;
     if (this.#state === "closing") {
       if (isBlank(bytes[at])) return at + 1;
-      if (bytes[at] === LF) this.#forbidBareFeed(at);
       if (bytes[at] === CR && at + 1 === bytes.length) return ~at;
-      if (bytes[at] === CR && bytes[at + 1] === LF) {
+      const feed = bytes[at] === CR ? at + 1 : at;
+      if (bytes[feed] === LF) {
+        if (feed === at) this.#faults.bareFeed(this.#base + at);
         this.#state = "epilogue";
-        return at + 2;
+        return feed + 1;
       }
     }
     const problem = "an epilogue follows the closing delimiter";
-    throw parseError("epilogue", problem, this.#base + at);
-  }
-
-  #forbidBareFeed(at: number): void {
-    if (!this.#limits.strict) return;
-    const problem = "a line ends in LF, and strict requires CRLF";
-    throw parseError("bare_line_feed", problem, this.#base + at);
-  }
-
-  #overLimit(
-    code: MultipartErrorCode,
-    name: keyof Limits,
-    offset: number,
-  ): Error {
-    const problem = `${code.replaceAll("_", " ")}: ${name} is ${
-      this.#limits[name]
-    }`;
-    return parseError(code, problem, offset);
+    this.#faults.defect("epilogue", problem, this.#base + at);
+    this.#state = "ignored";
+    return bytes.length;
   }
 }

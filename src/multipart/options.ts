@@ -25,7 +25,8 @@ export interface MultipartOptions {
    */
   onDefect?: (defect: MultipartError) => void;
   /**
-   * Most bytes before the first delimiter and its line end.
+   * Most bytes before the first delimiter and its line end. With `live`, and in
+   * multipart/x-mixed-replace, the default is 8 MiB.
    * @default {32_768}
    */
   maxPreambleSize?: number;
@@ -67,7 +68,11 @@ export interface MultipartStreamOptions extends MultipartOptions {
 /** The options, checked and with their defaults. */
 export type Limits =
   & Required<Omit<MultipartOptions, "charset" | "onDefect">>
-  & Pick<MultipartOptions, "charset" | "onDefect">;
+  & Pick<MultipartOptions, "charset" | "onDefect">
+  & {
+    /** `maxPreambleSize` for a stream, which may start in the middle of a frame. */
+    maxStreamPreambleSize: number;
+  };
 
 /** What the Content-Type says about a body. */
 export type Framing = Pick<
@@ -77,7 +82,7 @@ export type Framing = Pick<
 
 /** Checks the options and fills in the defaults. */
 export function resolveLimits(options: MultipartOptions): Limits {
-  const limit = (name: keyof Limits, fallback: number): number =>
+  const limit = (name: keyof MultipartOptions, fallback: number): number =>
     checkLimit(name, options[name] ?? fallback, 0);
   const flag = (name: "strict" | "live"): boolean => {
     const value = options[name] ?? false;
@@ -99,6 +104,7 @@ export function resolveLimits(options: MultipartOptions): Limits {
     charset,
     onDefect: checkCallback("onDefect", options.onDefect),
     maxPreambleSize: limit("maxPreambleSize", 32_768),
+    maxStreamPreambleSize: limit("maxPreambleSize", 8 << 20),
     maxHeaderSize: limit("maxHeaderSize", 32_768),
     maxParts: limit("maxParts", 100_000),
     maxPartSize: limit("maxPartSize", Infinity),

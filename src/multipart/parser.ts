@@ -122,13 +122,15 @@ function sinkFor(options: MultipartParserOptions): PartSink {
     }
   }
   checkChoice("headerAs", options.headerAs ?? "lines", ["lines", "unparsed"]);
-  const { headerAs, onHeader, onBody } = options;
+  const { headerAs, onHeader, onBody, onDefect } = options;
   return {
     header: headerAs === "unparsed"
       ? (bytes) => onHeader(bytes)
       : (bytes, offset) =>
         onHeader(
-          headerLines(readHeaderBlock(bytes, offset)).map(decodeByteString),
+          headerLines(readHeaderBlock(bytes, offset, onDefect)).map(
+            decodeByteString,
+          ),
         ),
     body: (chunk, final) => onBody(chunk, final),
   };

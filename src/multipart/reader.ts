@@ -119,7 +119,8 @@ export class PartReader {
     let newest: PendingPart;
     this.#machine = new Machine(framing, limits, {
       header: (bytes, offset) => {
-        newest = new PendingPart(this, readHeaderBlock(bytes, offset), offset);
+        const header = readHeaderBlock(bytes, offset, limits.onDefect);
+        newest = new PendingPart(this, header, offset);
         charsets.header(newest.header);
         observer?.header(newest);
         this.#queue.push(newest);

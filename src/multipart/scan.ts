@@ -36,6 +36,7 @@ export class Scanner {
   #id = ++scanners;
   #needle: Uint8Array;
   #length: number;
+  #findsAll: boolean;
   #skipper: Skipper | undefined;
   #shifts: Uint8Array | undefined;
   /** What to add to an index of the chunk to get its address. */
@@ -43,8 +44,9 @@ export class Scanner {
   /** The index before which a whole needle fits in the window. */
   #searchEnd = 0;
 
-  /** The needle may have up to 400 bytes. */
-  constructor(needle: Uint8Array) {
+  /** The needle may have up to 400 bytes. `findsAll` gives up the SIMD search. */
+  constructor(needle: Uint8Array, findsAll = false) {
+    this.#findsAll = findsAll;
     this.#needle = needle;
     this.#length = needle.length;
   }
@@ -56,8 +58,8 @@ export class Scanner {
 
   /**
    * The index of the next needle, or else of a start of one that the chunk's
-   * end cuts off, or else the chunk's length. It may skip needles that are
-   * followed by a byte that no delimiter line has there.
+   * end cuts off, or else the chunk's length. Without `findsAll`, it may skip
+   * needles that are followed by a byte that no delimiter line has there.
    */
   find(bytes: Uint8Array, from: number): number {
     if (tenant === this.#id && from < this.#searchEnd) {
@@ -97,7 +99,8 @@ export class Scanner {
         from = this.#skipper.skip(bytes, start);
         if (from - start >= WINDOW_SIZE / 2) continue;
       }
-      const wasm = bytes.length - from >= SHORTEST_COPY + this.#length &&
+      const wasm = !this.#findsAll &&
+        bytes.length - from >= SHORTEST_COPY + this.#length &&
         load();
       if (!wasm) return this.#findInScript(bytes, from);
       search = wasm.exports;
