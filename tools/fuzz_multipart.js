@@ -13,6 +13,8 @@ const SAMPLES = [
   'text\n--b \nContent-Disposition: a;\n filename="=?utf-8?B?4oKs?="\n--b\n\nx\n--b--bye',
   "--b\r\nContent-Type: multipart/mixed; boundary=b-2\r\n\r\n" +
   `--b-2\r\n\r\n${"nested ".repeat(60)}\r\n--b-2--\r\n--b--`,
+  " --b\r\n\r\nContent-Range: bytes 0-1/9\r\n\r\nxy\n--b\nA : 1\n\nz\r\n--b--",
+  "Content-Length: 3\r\n\r\nabc\r\n\r\n--b\r\nContent-Length: 1\r\n\r\nd--b--",
 ];
 const TOKENS = ["\r\n", "\n", "\r", "--", "\r\n--b", ...'-b \t:;="\\%*9\0\xff'];
 
@@ -44,11 +46,23 @@ async function tryCase(seed) {
   for (let left = below(6); left >= 0; left--) body = mutate(body, below);
   const options = {
     strict: below(4) === 0,
-    subtype: ["mixed", "byteranges"][below(2)],
+    subtype: ["mixed", "byteranges", "x-mixed-replace"][below(3)],
+    live: below(3) === 0,
+    lenient: below(3) === 0,
   };
   const bytes = latin1(body);
   const chunks = cut(bytes, 1 + below(8), 1 + below(400));
-  assertEquals(outcomeOf(chunks, options), outcomeOf([bytes], options));
+  const outcome = outcomeOf([bytes], options);
+  assertEquals(outcomeOf(chunks, options), outcome);
+  if (options.lenient) {
+    // Listening for defects changes nothing for a body that has none.
+    const plain = outcomeOf([bytes], { ...options, lenient: false });
+    // The exception is a line whose colon is too far off to be a header's.
+    if (!plain.error && !/\n[^\n:]{256}/.test(body)) {
+      assertEquals(outcome, { ...plain, defects: [] });
+    }
+    options.onDefect = () => {};
+  }
   const type = `multipart/${options.subtype}; boundary=b`;
   try {
     await readAll(

@@ -1,21 +1,7 @@
 import { assert, assertEquals, assertThrows } from "@std/assert";
 import { MultipartError, MultipartParser } from "../../mod.ts";
-import { cut, text, utf8 } from "../support/bytes.js";
-import { latin1, outcomeOf } from "../support/multipart.js";
-
-/** The outcome, which must be the same for every way to cut the body. */
-function parse(body, options) {
-  const bytes = latin1(body);
-  const whole = outcomeOf([bytes], options);
-  for (const size of [1, 2, 3, 300]) {
-    assertEquals(outcomeOf(cut(bytes, size), options), whole);
-  }
-  for (let at = 0; at < Math.min(bytes.length, 200); at++) {
-    const halves = [bytes.subarray(0, at), bytes.subarray(at)];
-    assertEquals(outcomeOf(halves, options), whole);
-  }
-  return whole;
-}
+import { text, utf8 } from "../support/bytes.js";
+import { outcomeOf, parseEveryWay as parse } from "../support/multipart.js";
 
 const X = [[["A: 1"], "x"]];
 const PART = "--b\r\nA: 1\r\n\r\nx\r\n";
@@ -232,6 +218,8 @@ Deno.test("a missing or invalid option is named", () => {
       [{ onError: "log" }, TypeError],
       [{ headerAs: "map" }, TypeError],
       [{ strict: "yes" }, TypeError],
+      [{ live: 1 }, TypeError],
+      [{ onDefect: true }, TypeError],
       [{ maxHeaderSize: -1 }, RangeError],
       [{ maxPreambleSize: "1" }, TypeError],
     ]

@@ -30,7 +30,8 @@ Deno.test("encoding and then parsing is the identity", () =>
         body: fc.uint8Array({ size: "medium" }),
       }, { noNullPrototype: true })),
       fc.integer({ min: 1, max: 2000 }),
-      async (parts, size) => {
+      fc.boolean(),
+      async (parts, size, live) => {
         const { contentType, contentLength, body } = encodeMultipart(parts);
         const bytes = await new Response(body).bytes();
         assertEquals(bytes.length, contentLength);
@@ -40,7 +41,7 @@ Deno.test("encoding and then parsing is the identity", () =>
             const { name, filename } = part;
             return { name, filename, body: await part.bytes() };
           },
-          { strict: true },
+          { strict: true, live },
         );
         assertEquals(read, parts);
       },
@@ -61,6 +62,8 @@ Deno.test("any cut gives the same parts or the same error", () => {
     ],
     ...["\r\n", "\r\n\r\n", "\r", "\n", " ", "A: 1\r\n", "x", "y".repeat(300)],
     ...["Content-Range: bytes 0-2/9\r\n\r\n", " ".repeat(510), "\xef\xbb\xbf"],
+    ...["Content-Length: 1\r\n\r\nx", "Content-Length: 0\n\n", "\n--b\r\n"],
+    ...["A : 1\n", "\0", "\r\n--b\n"],
   );
   const limit = fc.option(fc.nat(700), { nil: undefined, freq: 2 });
   fc.assert(
@@ -71,7 +74,9 @@ Deno.test("any cut gives the same parts or the same error", () => {
       fc.record({
         boundary: fc.constantFrom("b", "--b"),
         headerAs: fc.constantFrom("lines", "unparsed"),
-        subtype: fc.constantFrom("mixed", "byteranges"),
+        subtype: fc.constantFrom("mixed", "byteranges", "x-mixed-replace"),
+        live: fc.boolean(),
+        lenient: fc.boolean(),
         strict: fc.boolean(),
         maxPreambleSize: limit,
         maxHeaderSize: limit,
@@ -87,7 +92,7 @@ Deno.test("any cut gives the same parts or the same error", () => {
         );
       },
     ),
-    { seed: 2, numRuns: 3000 },
+    { seed: 2, numRuns: 5000 },
   );
 });
 
@@ -162,3 +167,32 @@ Deno.test("runs of small parts meet each limit as single bytes do", () => {
     { seed: 4, numRuns: 200 },
   );
 });
+
+Deno.test("with onDefect, a body cut anywhere gives a start of its parts", () =>
+  fc.assert(
+    fc.property(
+      fc.array(fc.stringMatching(/^[x\r\n-]*$/), { maxLength: 4 }),
+      fc.nat(),
+      fc.boolean(),
+      (values, place, live) => {
+        const parts = values.map((value) => `--b\r\nA: 1\r\n\r\n${value}\r\n`);
+        const body = `${parts.join("")}--b--`;
+        const bytes = latin1(body.slice(0, place % body.length));
+        const outcome = outcomeOf([bytes], { live, lenient: true });
+        assertEquals(outcome.error, undefined);
+        assertEquals(
+          outcome.defects.map(([code, at]) => [code.split("_")[0], at]),
+          [["truncated", bytes.length]],
+        );
+        const begun = fromLatin1(bytes).split("A: 1\r\n\r\n").length - 1;
+        const expected = values.slice(0, begun).map((value, index) => [
+          ["A: 1"],
+          index < begun - 1
+            ? value
+            : value.slice(0, outcome.parts[index][1].length),
+        ]);
+        assertEquals(outcome.parts, expected);
+      },
+    ),
+    { seed: 5, numRuns: 500 },
+  ));

@@ -1,4 +1,5 @@
 import { MultipartError, MultipartParser, parseMultipart } from "../../mod.ts";
+import { assertEquals } from "@std/assert";
 import { Buffer } from "node:buffer";
 import { cut } from "./bytes.js";
 
@@ -8,10 +9,16 @@ export const fromLatin1 = (bytes) => Buffer.from(bytes).toString("latin1");
 
 /**
  * All that MultipartParser reports for `chunks`: `parts` as `[lines, body]`,
- * with a third item on a part that never ended, and any `error`.
+ * with a third item on a part that never ended, and any `error`. With `lenient`,
+ * it also has the `defects`.
  */
-export function outcomeOf(chunks, options) {
+export function outcomeOf(chunks, { lenient, ...options } = {}) {
   const outcome = { parts: [] };
+  if (lenient) {
+    outcome.defects = [];
+    options.onDefect = ({ code, offset }) =>
+      outcome.defects.push([code, offset]);
+  }
   const parser = new MultipartParser({
     boundary: "b",
     onHeader: (lines) => outcome.parts.push([lines, "", "open"]),
@@ -30,6 +37,20 @@ export function outcomeOf(chunks, options) {
   for (const chunk of chunks) parser.parse(chunk);
   parser.finish();
   return outcome;
+}
+
+/** The outcome for a byte string, which must be the same however it is cut. */
+export function parseEveryWay(body, options) {
+  const bytes = latin1(body);
+  const whole = outcomeOf([bytes], options);
+  for (const size of [1, 2, 3, 300]) {
+    assertEquals(outcomeOf(cut(bytes, size), options), whole);
+  }
+  for (let at = 0; at < Math.min(bytes.length, 200); at++) {
+    const halves = [bytes.subarray(0, at), bytes.subarray(at)];
+    assertEquals(outcomeOf(halves, options), whole);
+  }
+  return whole;
 }
 
 /** A response that delivers `body`, a byte string, in chunks of `size`. */
