@@ -72,7 +72,8 @@ export function readMail(
     );
   }
   const head = bytes.subarray(from, end);
-  const headers = copyHeaders(linesOfBlock(readHeaderBlock(head, from)));
+  const block = readHeaderBlock(head, from, onDefect);
+  const headers = copyHeaders(linesOfBlock(block));
   return { head, headers, body: bytes.subarray(end) };
 }
 

@@ -148,8 +148,8 @@ export class Message {
 
   /** The body as text, by its charset, its form's, the option, or as UTF-8. */
   text(): string {
-    const { type, charset } = nodeOf(this);
-    return decodeText(this.body, type, charset);
+    const { type, headers, reading } = nodeOf(this);
+    return decodeText(this.body, type, reading.textCharset(headers));
   }
 
   /**

@@ -1,16 +1,14 @@
 // Reads one level of parts out of a body that is in memory.
-import { toByteString } from "../internal/byte_string.ts";
-import { charsetOf, decoderFor } from "../multipart/charset.ts";
 import { framingOf, mediaTypeOf } from "../multipart/content_type.ts";
 import { MultipartError, type MultipartErrorCode } from "../multipart/error.ts";
+import { CharsetWatcher } from "../multipart/form_data_charset.ts";
 import { readHeaderBlock } from "../multipart/header_block.ts";
 import { Machine } from "../multipart/machine.ts";
 import type { Limits } from "../multipart/options.ts";
-import { parseParameters } from "../multipart/parameters.ts";
 import { concat } from "../internal/std.ts";
 import { readHttp } from "./embedded.ts";
 import { copyHeaders, linesOfBlock } from "./header_lines.ts";
-import { type Fields, type Headed, readEnclosed } from "./mail.ts";
+import { type Fields, readEnclosed } from "./mail.ts";
 
 /** Faults of the part being read, and not of the body around it. */
 const PART_FAULTS: MultipartErrorCode[] = [
@@ -35,7 +33,7 @@ interface Level {
   parts: Fields[];
   /** The faults that were passed. There are none without `onDefect`. */
   defects: MultipartError[];
-  /** The charset that a form names for its fields. */
+  /** The charset that the body declares for its parts. */
   charset?: string;
 }
 
@@ -69,7 +67,7 @@ export function readParts(
 ): Level {
   const container = containerOf(contentType);
   const defects: MultipartError[] = [];
-  const parts: Headed[] = [];
+  const parts: Fields[] = [];
   if (!container || body.length === 0) return { parts, defects };
   let place: number[] | undefined;
   const locate = (fault: MultipartError): MultipartError => {
@@ -89,28 +87,16 @@ export function readParts(
     if (container === "mail") {
       return { parts: [readEnclosed(body, type, limits)], defects };
     }
-    readMultipart(contentType, body, limits, parts);
+    const charset = readMultipart(contentType, body, limits, parts);
+    return { parts, defects, charset };
   } catch (error) {
     if (!(error instanceof MultipartError)) throw error;
     if (!given.onDefect || !WHOLE_FAULTS.includes(error.code)) {
       throw locate(error);
     }
     note(error);
+    return { parts, defects };
   }
-  const charset = type === "multipart/form-data"
-    ? charsetField(parts) ?? charsetOf(contentType)
-    : undefined;
-  return { parts, defects, charset };
-}
-
-/** Browsers fill a hidden field `_charset_` with the charset of the form. */
-function charsetField(parts: Headed[]): string | undefined {
-  const field = parts.find(({ headers }) =>
-    parseParameters(headers.get("content-disposition") ?? "")
-      .parameters.get("name") === "_charset_"
-  );
-  return field &&
-    decoderFor(toByteString(field.body.subarray(0, 64)))?.encoding;
 }
 
 /** `error`, with the part numbers in `place` added to its message. */
@@ -122,24 +108,27 @@ export function placed(error: MultipartError, place: number[]): MultipartError {
   return new MultipartError(code, `${message} (in ${where})`, offset);
 }
 
+/** Fills `parts`, and gives the charset that the body declares for them. */
 function readMultipart(
   contentType: string | null,
   body: Uint8Array,
   limits: Limits,
-  parts: Headed[],
-): void {
+  parts: Fields[],
+): string | undefined {
   const chunks: Uint8Array[] = [];
   let head: Uint8Array;
   let headers: Headers;
-  const machine = new Machine(framingOf(contentType, limits.strict), limits, {
+  const framing = framingOf(contentType, limits.strict);
+  const charsets = new CharsetWatcher(framing);
+  const machine = new Machine(framing, limits, {
     header(bytes, offset) {
-      head = bytes.subarray(0, soundLength(bytes, offset, limits));
-      headers = copyHeaders(linesOfBlock(readHeaderBlock(head, offset)));
-      if (head.length < bytes.length) {
-        chunks.push(strayText(bytes, head.length));
-      }
+      const block = readHeaderBlock(bytes, offset, limits.onDefect);
+      head = bytes;
+      headers = copyHeaders(linesOfBlock(block));
+      charsets.header(block);
     },
     body(chunk, final) {
+      charsets.body(chunk, final);
       if (chunk.length > 0) chunks.push(chunk);
       if (!final) return;
       const body = chunks.length === 1 ? chunks[0] : concat(chunks);
@@ -149,22 +138,5 @@ function readMultipart(
   });
   machine.write(body);
   machine.end();
-}
-
-/** With `onDefect`, a part's header ends at its first line that is no header. */
-function soundLength(head: Uint8Array, offset: number, limits: Limits): number {
-  try {
-    if (limits.onDefect) readHeaderBlock(head, offset);
-    return head.length;
-  } catch (error) {
-    if (!(error instanceof MultipartError)) throw error;
-    limits.onDefect!(error);
-    return error.offset - offset;
-  }
-}
-
-/** The content in `head`. Unless it is blank, its last line end is a delimiter's. */
-function strayText(head: Uint8Array, from: number): Uint8Array {
-  const lineEnd = /(?<!\n|\n\r)\r?\n$/.exec(toByteString(head.subarray(-3)));
-  return head.subarray(from, head.length - (lineEnd?.[0].length ?? 0));
+  return charsets.charset;
 }

@@ -1,6 +1,8 @@
 // What the parts that were read from one body have in common.
+import { dispositionName } from "../multipart/disposition.ts";
 import { MultipartError } from "../multipart/error.ts";
 import type { Limits } from "../multipart/options.ts";
+import { parseParameters } from "../multipart/parameters.ts";
 import { tooDeep } from "../multipart/reader.ts";
 import type { Fields } from "./mail.ts";
 import { placed, readParts } from "./read_parts.ts";
@@ -8,6 +10,8 @@ import { placed, readParts } from "./read_parts.ts";
 /** How one message's bytes are read, and what has been reported of them. */
 export class Reading {
   readonly limits: Limits;
+  /** The charset that the form around this part declares. */
+  formCharset: string | undefined;
   /** Whether a defect kept all of the body from being read as parts. */
   hasFailed = false;
   /** Shared by all that was read from one body, so that nesting gains nothing. */
@@ -23,7 +27,17 @@ export class Reading {
 
   /** The reading of a copy of the same bytes. */
   clone(): Reading {
-    return this.#derive(this.limits, this.#path);
+    return this.#derive(this.#path);
+  }
+
+  /** The charset of a part with these headers, if its type names none. */
+  textCharset(headers: Headers): string | undefined {
+    const disposition = parseParameters(
+      headers.get("content-disposition") ?? "",
+    );
+    // A browser sends a file as it is, whatever the charset of its form.
+    const isFile = dispositionName(disposition, "filename") !== undefined;
+    return (isFile ? undefined : this.formCharset) ?? this.limits.charset;
   }
 
   /** Reads one level of parts. `placeOf()` gives the numbers that lead here. */
@@ -46,16 +60,17 @@ export class Reading {
     for (const defect of defects) this.#report(defect);
     this.hasFailed = parts.length === 0 && defects.length > 0;
     this.#count.parts += parts.length;
-    const inner = charset ? { ...limits, charset } : limits;
     return parts.map((fields, index) => {
-      const reading = this.#derive(inner, `${this.#path}.${index}`);
+      const reading = this.#derive(`${this.#path}.${index}`);
+      reading.formCharset = charset ?? this.formCharset;
       reading.#count = this.#count;
       return [fields, reading];
     });
   }
 
-  #derive(limits: Limits, path: string): Reading {
-    const reading = new Reading(limits);
+  #derive(path: string): Reading {
+    const reading = new Reading(this.limits);
+    reading.formCharset = this.formCharset;
     reading.#reported = this.#reported;
     reading.#path = path;
     return reading;

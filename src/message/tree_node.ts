@@ -18,7 +18,7 @@ export class TreeNode {
   readonly headers: Headers;
   start: StartLine | undefined;
   parent: TreeNode | undefined;
-  #reading: Reading;
+  reading: Reading;
   /** The type that its place gives it, if it names none. */
   #defaultType: string | undefined;
   #head: Uint8Array | undefined;
@@ -37,7 +37,7 @@ export class TreeNode {
       (name, apply) => this.#changeHeader(name, apply),
     );
     this.start = fields.start;
-    this.#reading = reading;
+    this.reading = reading;
     this.#bytes = fields.body;
     if (fields.head && isWellFormed(fields.head)) this.#head = fields.head;
     if (!this.#mayAnswerHead()) this.#updateLength();
@@ -46,11 +46,6 @@ export class TreeNode {
   /** The Content-Type, or else the default of its place. */
   get type(): string | null {
     return this.headers.get("content-type") ?? this.#defaultType ?? null;
-  }
-
-  /** The charset of text that names none. */
-  get charset(): string | undefined {
-    return this.#reading.limits.charset;
   }
 
   /** The length of the body. */
@@ -81,14 +76,14 @@ export class TreeNode {
   /** The parts, or nothing if a defect kept all of them from being read. */
   readableParts(): TreeNode[] | undefined {
     const parts = this.parts();
-    return this.#bytes && this.#reading.hasFailed ? undefined : parts;
+    return this.#bytes && this.reading.hasFailed ? undefined : parts;
   }
 
   /** A deep copy, without a parent. */
   clone(): TreeNode {
     const { start, headers } = this;
     const body = this.#bytes ?? new Uint8Array();
-    const copy = new TreeNode({ start, headers, body }, this.#reading.clone());
+    const copy = new TreeNode({ start, headers, body }, this.reading.clone());
     copy.#defaultType = this.#defaultType;
     copy.#frame = this.#frame;
     if (!this.#bytes) {
@@ -110,7 +105,7 @@ export class TreeNode {
     this.#checkWritable();
     this.#releaseParts();
     this.#bytes = bytes;
-    this.#reading = new Reading(this.#reading.limits);
+    this.reading = new Reading(this.reading.limits);
     this.#updateLength();
   }
 
@@ -134,7 +129,7 @@ export class TreeNode {
     const body = this.body();
     this.#setDefaultType(undefined);
     const headers = this.#takeContentHeaders();
-    const old = new TreeNode({ headers, body }, this.#reading.clone());
+    const old = new TreeNode({ headers, body }, this.reading.clone());
     old.#parts = this.#parts;
     for (const inner of old.#parts ?? []) inner.parent = old;
     this.#parts = undefined;
@@ -164,7 +159,7 @@ export class TreeNode {
 
   #readParts(): TreeNode[] {
     const defaultType = defaultTypeIn(this.type);
-    return this.#reading
+    return this.reading
       .parts(this.type, this.#bytes!, this.#depth(), () => this.#place())
       .map(([fields, reading]) => {
         const part = new TreeNode(fields, reading);

@@ -34,6 +34,9 @@ Deno.test("a mailbox is parted at its separators, and only there", async () => {
     mailbox(mail, mail, mail),
     [CONTENT, CONTENT, CONTENT].flat(),
   );
+  for (const line of ["From MAILER-DAEMON", "From - 2026-12-18 10:00:00"]) {
+    await assertHolds(`${line}\n${mail}`.repeat(2), [...CONTENT, ...CONTENT]);
+  }
   const prose = "Hi\n\nFrom me to you\nPS: bye\n";
   await assertHolds(mailbox(`A: 1\n\n${prose}`, mail), [prose, ...CONTENT]);
   const forwarded = `Content-Type: message/rfc822\n\n${mailbox("A: 1\n\nx")}`;

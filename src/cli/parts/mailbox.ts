@@ -5,7 +5,9 @@ import { CR, LF } from "../../multipart/delimiter.ts";
 
 const F = 0x46;
 /** The sender and a date, which prose that starts with "From" seldom has. */
-const SEPARATOR = /^From \S+.* (Mon|Tue|Wed|Thu|Fri|Sat|Sun)\b.*\d/;
+const DATED_SEPARATOR =
+  /^From .* ((Mon|Tue|Wed|Thu|Fri|Sat|Sun),? +\w+ +\w|\d+:\d\d:\d\d)/;
+const SEPARATOR = /^From [^:]/;
 /** What comes before a forwarded mail, which may have kept its own separator. */
 const ENCLOSING = /^content-type:\s*message\/.*(\r?\n.+)*\r?\n\r?\n(?![^])/im;
 const ENCLOSING_REACH = 1024;
@@ -14,10 +16,11 @@ const ENCLOSING_REACH = 1024;
 export function mailsIn(bytes: Uint8Array): Uint8Array[] {
   const mails: Uint8Array[] = [];
   let start = bytes.findIndex((byte) => byte !== CR && byte !== LF);
-  if (!startsMail(bytes, start, /^From [^:]/)) return mails;
+  if (!startsMail(bytes, start, SEPARATOR)) return mails;
+  const isDated = DATED_SEPARATOR.test(lineAt(bytes, start));
   start = nextLine(bytes, start);
   for (let at = start; at < bytes.length; at = nextLine(bytes, at)) {
-    if (!startsMail(bytes, at, SEPARATOR)) continue;
+    if (!startsMail(bytes, at, isDated ? DATED_SEPARATOR : SEPARATOR)) continue;
     const before = bytes.subarray(Math.max(start, at - ENCLOSING_REACH), at);
     if (ENCLOSING.test(toByteString(before))) continue;
     mails.push(withoutLastBlank(bytes.subarray(start, at)));

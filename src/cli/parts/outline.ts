@@ -5,17 +5,15 @@ import { MultipartError } from "../../multipart/error.ts";
 import { containerOf } from "../../message/read_parts.ts";
 import { formatStartLine } from "../../message/start_line.ts";
 import type { TreeNode } from "../../message/tree_node.ts";
-import { guardPart } from "../../multipart/boundary.ts";
 import {
   decodeByteString,
   fromByteString,
   toByteString,
 } from "../../internal/byte_string.ts";
-import { dispositionName } from "../../multipart/disposition.ts";
-import {
-  type Parameterized,
-  parseParameters,
-} from "../../multipart/parameters.ts";
+import { unescapeHex } from "../../multipart/extended_value.ts";
+import { recodeHeader } from "../../multipart/charset.ts";
+import { dispositionName, fileNameOf } from "../../multipart/disposition.ts";
+import { parseParameters } from "../../multipart/parameters.ts";
 import { safeName } from "../safe_name.ts";
 import { transferDecoder } from "./transfer_encoding.ts";
 
@@ -45,15 +43,15 @@ export function outline(
 ): Outline {
   const header = (name: string): string => node.headers.get(name) ?? "";
   const type = parseParameters(node.type ?? "");
-  const disposition = parseParameters(header("content-disposition"));
+  const disposition = parseParameters(
+    recodeHeader(header("content-disposition"), node.reading.formCharset),
+  );
   const described: Outline = {
     part,
     startLine: node.start && formatStartLine(node.start).trim(),
     type: type.type || undefined,
     name: dispositionName(disposition, "name"),
-    // Older mail has the file's name in its type.
-    filename: dispositionName(disposition, "filename") ??
-      dispositionName(type, "name"),
+    filename: fileNameOf(disposition, node.type),
     range: header("content-range") || undefined,
     size: node.size,
     headers: Object.fromEntries(
@@ -78,7 +76,6 @@ export function outline(
   }
   // A body in which a defect hides all parts is saved as one piece.
   if (isOpened && node.readableParts()) {
-    checkLineEnds(node, type);
     const parts = node.parts().map((child, index) =>
       outline(child, `${part && `${part}.`}${index + 1}`, onDefect)
     );
@@ -109,24 +106,8 @@ function soundBase64(damaged: Uint8Array): Uint8Array {
 /** A page that was saved as MHTML names its files only by their URLs. */
 function nameAt(location: string, type: string): string | undefined {
   if (/^(cid|data|about|blob|urn):/i.test(location)) return undefined;
-  const path = location.replace(/^([a-z][\w+.-]*:)?\/\/[^/?#]*|[?#].*/gi, "")
-    .replace(
-      /%([\da-f]{2})/gi,
-      (_, hex) => String.fromCharCode(parseInt(hex, 16)),
-    );
-  const name = safeName(decodeByteString(path));
+  const path = location.replace(/^([a-z][\w+.-]*:)?\/\/[^/?#]*|[?#].*/gi, "");
+  const name = safeName(decodeByteString(unescapeHex(path, "%")));
   const ending = name && !extname(name) && extension(type);
   return ending ? `${name}.${ending}` : name;
-}
-
-/** A delimiter with another line end than the first would pass for content. */
-function checkLineEnds(
-  node: TreeNode,
-  { type, parameters }: Parameterized,
-): void {
-  if (containerOf(type) !== "multipart" || type.endsWith("byteranges")) return;
-  const boundary = parameters.get("boundary")!;
-  for (const part of node.parts()) {
-    guardPart(boundary, "Line ends are mixed: a part", part.pieces());
-  }
 }
