@@ -25,7 +25,7 @@ export class HeaderReader {
   /** Whether it has ended, unless a Content-Range still follows. */
   awaitsRange = false;
   /** The header, once it has ended. */
-  bytes: Uint8Array = new Uint8Array();
+  bytes!: Uint8Array;
   /** The length of the body, if it is to be counted. */
   announced: PartLength | undefined;
   /** Whether a line of any header has ended in CRLF. */
@@ -33,7 +33,8 @@ export class HeaderReader {
   #countsRanges: boolean;
   #limits: Limits;
   #faults: Faults;
-  #pieces = new GrowingBuffer();
+  /** Made only when a header is cut, as few are. */
+  #pieces: GrowingBuffer | undefined;
   #atLineStart = true;
   #wasResumed = false;
 
@@ -86,7 +87,7 @@ export class HeaderReader {
       this.#atLineStart = true;
       if (isEmpty) return this.#end(bytes, from, at, true);
     }
-    this.#pieces.push(bytes.subarray(from, at));
+    this.#keep(bytes.subarray(from, at));
     return ~at;
   }
 
@@ -122,9 +123,8 @@ export class HeaderReader {
     end: number,
     atBlankLine: boolean,
   ): number {
-    const { buffer, byteOffset } = bytes;
-    this.bytes = new Uint8Array(buffer, byteOffset + from, end - from);
-    if (this.#pieces.length > 0) {
+    this.bytes = bytes.subarray(from, end);
+    if (this.#pieces?.length) {
       this.#pieces.push(this.bytes);
       this.bytes = this.#pieces.take();
     }
@@ -152,7 +152,11 @@ export class HeaderReader {
       this.#faults.ifStrict("malformed_header", problem, base + at);
     }
     this.#wasResumed = true;
-    this.#pieces.push(this.bytes);
+    this.#keep(this.bytes);
     return at;
+  }
+
+  #keep(piece: Uint8Array): void {
+    (this.#pieces ??= new GrowingBuffer()).push(piece);
   }
 }

@@ -172,7 +172,9 @@ export class Machine {
     at = preamble.read(bytes, at, this.#base, this.#atEnd);
     if (!preamble.endedBy) return at;
     this.#dashBoundary = preamble.dashBoundary;
-    const needle = Uint8Array.of(LF, ...this.#dashBoundary);
+    const needle = new Uint8Array(1 + this.#dashBoundary.length);
+    needle[0] = LF;
+    needle.set(this.#dashBoundary, 1);
     this.#scanner = new Scanner(needle, this.#limits.live);
     if (preamble.endedBy === "header") return this.#startHeader(at);
     const after = at + this.#dashBoundary.length;
@@ -225,6 +227,7 @@ export class Machine {
   #readSmallParts(bytes: Uint8Array, from: number, limit: number): number {
     const { maxParts, maxPartSize, maxHeaderSize } = this.#limits;
     const [scanner, sink] = [this.#scanner, this.#sink];
+    const [buffer, shift, base] = [this.#buffer, this.#byteOffset, this.#base];
     const lineLength = this.#dashBoundary.length + 4;
     while (bytes[from] !== DASH && this.#parts < maxParts) {
       const found = scanner.findPart(from);
@@ -234,8 +237,11 @@ export class Machine {
       if (bodyEnd < from || bodyEnd >= limit || bytes[bodyEnd] !== CR) break;
       if (bodyEnd - from > maxPartSize || next - header > maxHeaderSize) break;
       this.#parts++;
-      sink.body(this.#view(from, bodyEnd), true);
-      sink.header(this.#view(header, next), this.#base + header);
+      sink.body(new Uint8Array(buffer, shift + from, bodyEnd - from), true);
+      sink.header(
+        new Uint8Array(buffer, shift + header, next - header),
+        base + header,
+      );
       from = next;
     }
     this.#start = this.#base + from;

@@ -3,6 +3,7 @@ import { createHash } from "node:crypto";
 import { download, DownloadError } from "../../mod.ts";
 import { assertBytes, compress, randomBytes } from "../support/bytes.js";
 import { eventually, testWith } from "../support/harness.js";
+import { fromLatin1, latin1 } from "../support/multipart.js";
 import { freePort, serve } from "../support/net.js";
 import { inProject, tempDir } from "../support/process.js";
 import {
@@ -387,6 +388,16 @@ test("an expired redirect is resolved again, and gets no credentials", async () 
 
 const several = (request) => askedOf(request).length > 1;
 const PATCH_SERVERS = {
+  "writes a blank line before each Content-Range, as Jetty 9 does": [
+    async (_, honest) => {
+      const response = await honest();
+      const body = fromLatin1(await response.bytes())
+        .replace(/(?<=\r\n)Content-Range:/gi, "\r\n$&");
+      const changed = new Response(latin1(body), response);
+      return withHeaders(changed, { "content-length": null });
+    },
+    6,
+  ],
   "is honest": [undefined, 4],
   "has no validator": [untagged, 4],
   "has no ranges": [(_, honest) => honest({ range: null }), 3],
