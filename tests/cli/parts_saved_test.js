@@ -41,6 +41,11 @@ Deno.test("a mailbox is parted at its separators, and only there", async () => {
   await assertHolds(mailbox(`A: 1\n\n${prose}`, mail), [prose, ...CONTENT]);
   const forwarded = `Content-Type: message/rfc822\n\n${mailbox("A: 1\n\nx")}`;
   await assertHolds(mailbox(`${TYPE}\n--b\n${forwarded}--b--\n`), ["x"]);
+  const patch = mailbox("Subject: [PATCH]\n\nx");
+  await assertHolds(mailbox(`${TYPE}\n--b\n\n${patch}\n--b--\n`, mail), [
+    patch,
+    ...CONTENT,
+  ]);
   const { contents, defects } = await read(mailbox(mail.slice(0, -7), mail));
   assertEquals([contents.length, defects.length], [4, 1]);
   assertStringIncludes(defects[0], "Mail 1: ");

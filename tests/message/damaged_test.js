@@ -169,7 +169,17 @@ Deno.test("text is read in the charset of its part, its form or the option", asy
     const message = await Message.from({
       headers: { "content-type": type },
       body,
-    }, { charset, live: true });
+    }, { charset });
     assertEquals(message.parts().at(-1).clone().text(), "Zürich");
   }
+});
+
+Deno.test("with live, a part's Content-Length is held to", async () => {
+  const source = {
+    headers: { "content-type": MIXED },
+    body: crlf("--b\nContent-Length: 1\n\nlong\n--b--"),
+  };
+  assertEquals(leaves(await Message.from(source)), ["long"]);
+  const live = await Message.from(source, { live: true });
+  assertThrows(() => live.parts(), MultipartError, "Content-Length");
 });

@@ -1,36 +1,50 @@
 // The mails in an mbox file, as Thunderbird, Gmail's export and git write it.
-import { toByteString } from "../../internal/byte_string.ts";
+import { fromByteString, toByteString } from "../../internal/byte_string.ts";
 import { isField, lineAt, nextLine } from "../../message/mail.ts";
 import { CR, LF } from "../../multipart/delimiter.ts";
 
-const F = 0x46;
+/** How the lines that matter start: `From`, a type, its folds and delimiters. */
+const TELLING = new Set(fromByteString("FCc \t-"));
 /** The sender and a date, which prose that starts with "From" seldom has. */
 const DATED_SEPARATOR =
   /^From .* ((Mon|Tue|Wed|Thu|Fri|Sat|Sun),? +\w+ +\w|\d+:\d\d:\d\d)/;
 const SEPARATOR = /^From [^:]/;
-/** What comes before a forwarded mail, which may have kept its own separator. */
-const ENCLOSING = /^content-type:\s*message\/.*(\r?\n.+)*\r?\n\r?\n(?![^])/im;
-const ENCLOSING_REACH = 1024;
+const BOUNDARY = /^(?:content-type:|[ \t]).*\bboundary *= *"?([^";\r\n]+)/i;
 
 /** Each mail without its separator, or none if `bytes` is no mailbox. */
 export function mailsIn(bytes: Uint8Array): Uint8Array[] {
-  const mails: Uint8Array[] = [];
-  let start = bytes.findIndex((byte) => byte !== CR && byte !== LF);
-  if (!startsMail(bytes, start, SEPARATOR)) return mails;
-  const isDated = DATED_SEPARATOR.test(lineAt(bytes, start));
-  start = nextLine(bytes, start);
-  for (let at = start; at < bytes.length; at = nextLine(bytes, at)) {
-    if (!startsMail(bytes, at, isDated ? DATED_SEPARATOR : SEPARATOR)) continue;
-    const before = bytes.subarray(Math.max(start, at - ENCLOSING_REACH), at);
-    if (ENCLOSING.test(toByteString(before))) continue;
-    mails.push(withoutLastBlank(bytes.subarray(start, at)));
-    start = nextLine(bytes, at);
+  const first = bytes.findIndex((byte) => byte !== CR && byte !== LF);
+  if (first < 0 || !startsMail(bytes, first, SEPARATOR)) return [];
+  const starts = separatorsFrom(bytes, first);
+  return starts.map((start, index) =>
+    withoutLastBlank(bytes.subarray(nextLine(bytes, start), starts[index + 1]))
+  );
+}
+
+/**
+ * An attached patch or mail may keep a separator of its own. So one that lies
+ * in a multipart body, which is closed later, is content.
+ */
+function separatorsFrom(bytes: Uint8Array, first: number): number[] {
+  const isDated = DATED_SEPARATOR.test(lineAt(bytes, first));
+  const separator = isDated ? DATED_SEPARATOR : SEPARATOR;
+  const starts: number[] = [];
+  /** For each awaited closing delimiter, how many mails had begun before its body. */
+  const open = new Map<string, number>();
+  for (let at = first; at < bytes.length; at = nextLine(bytes, at)) {
+    if (!TELLING.has(bytes[at])) continue;
+    if (startsMail(bytes, at, separator)) starts.push(at);
+    const line = lineAt(bytes, at).trimEnd();
+    const boundary = BOUNDARY.exec(line)?.[1];
+    if (boundary) open.set(`--${boundary}--`, starts.length);
+    starts.splice(open.get(line) ?? starts.length);
+    open.delete(line);
   }
-  return [...mails, withoutLastBlank(bytes.subarray(start))];
+  return starts;
 }
 
 function startsMail(bytes: Uint8Array, at: number, line: RegExp): boolean {
-  return bytes[at] === F && line.test(lineAt(bytes, at)) &&
+  return line.test(lineAt(bytes, at)) &&
     isField(lineAt(bytes, nextLine(bytes, at)));
 }
 
