@@ -3,10 +3,18 @@
 import { assertEquals } from "@std/assert";
 import { MultipartError, parseMultipart } from "../mod.ts";
 import { cut, seeded } from "../tests/support/bytes.js";
-import { latin1, outcomeOf, responseOf } from "../tests/support/multipart.js";
+import {
+  formOutcomeOf,
+  latin1,
+  outcomeOf,
+  responseOf,
+} from "../tests/support/multipart.js";
 
 const HANG_MS = 10_000;
 const SAMPLES = [
+  '--b\r\nContent-Disposition: form-data; name="_charset_"\r\n\r\nlatin1\r\n' +
+  '--b\r\nContent-Disposition: form-data; name="city"\r\n\r\nZ\xfcrich\r\n--b--',
+  "_charset_=latin1&city=Z%FCrich+1&&empty=&bare",
   '--b\r\nContent-Disposition: form-data; name="a\\"b"; filename*=UTF-8\'\'%E2%82%AC\r\n' +
   "Content-Type: text/plain; charset=utf-8\r\n\r\nvalue\r\n--b\r\n\r\n\r\n--b--\r\n",
   "\r\n--b\r\nContent-Range: bytes 0-6/20\r\n\r\n\r\n--b\r\n\r\n--b--\r\n",
@@ -64,6 +72,14 @@ async function tryCase(seed) {
     options.onDefect = () => {};
   }
   const type = `multipart/${options.subtype}; boundary=b`;
+  const formType = body.includes("--b")
+    ? "multipart/form-data; boundary=b"
+    : "application/x-www-form-urlencoded";
+  const form = { ...options, maxFieldSize: below(40), maxFields: below(6) };
+  assertEquals(
+    await formOutcomeOf(responseOf(body, formType, 1 + below(60)), form),
+    await formOutcomeOf(responseOf(body, formType, 1e6), form),
+  );
   try {
     await readAll(
       parseMultipart(responseOf(body, type, 1 + below(500)), options),

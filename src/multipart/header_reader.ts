@@ -123,7 +123,8 @@ export class HeaderReader {
     end: number,
     atBlankLine: boolean,
   ): number {
-    this.bytes = bytes.subarray(from, end);
+    const { buffer, byteOffset } = bytes;
+    this.bytes = new Uint8Array(buffer, byteOffset + from, end - from);
     if (this.#pieces?.length) {
       this.#pieces.push(this.bytes);
       this.bytes = this.#pieces.take();

@@ -3,7 +3,6 @@ import { fromByteString, toByteString } from "../internal/byte_string.ts";
 import {
   CLOSING,
   CR,
-  DASH,
   isBlank,
   judgeStart,
   LF,
@@ -31,8 +30,8 @@ export class Preamble {
   #boundary: string;
   #faults: Faults;
   #maxSize: number;
-  /** The same without two dashes: cameras declare `boundary=--x` and send `--x`. */
-  #shortened: Uint8Array | undefined;
+  /** Cameras declare `boundary=--x`, and then send `--x`. */
+  #mayLackDashes: boolean;
   #mayOpenWithHeader: boolean;
   #atLineStart = true;
   /** The length of the line end before the current line. */
@@ -45,17 +44,16 @@ export class Preamble {
   constructor({ boundary, subtype }: Framing, limits: Limits, faults: Faults) {
     this.#boundary = boundary;
     this.#faults = faults;
-    const declared = this.dashBoundary = fromByteString(`--${boundary}`);
-    const hasDashes = declared[2] === DASH && declared[3] === DASH;
-    if (!limits.strict && hasDashes && declared.length > 4) {
-      this.#shortened = declared.subarray(2);
-    }
+    this.dashBoundary = fromByteString(`--${boundary}`);
+    this.#mayLackDashes = !limits.strict && boundary.length > 2 &&
+      boundary.startsWith("--");
     const isCamera = subtype === "x-mixed-replace";
     this.#maxSize = isCamera || limits.live
       ? limits.maxStreamPreambleSize
       : limits.maxPreambleSize;
     // Without knowing how the boundary is sent, the frame's end cannot be found.
-    this.#mayOpenWithHeader = isCamera && !limits.strict && !this.#shortened;
+    this.#mayOpenWithHeader = isCamera && !limits.strict &&
+      !this.#mayLackDashes;
   }
 
   /** A step of the machine. `base` is the offset of index 0. */
@@ -105,8 +103,8 @@ export class Preamble {
     while (isBlank(bytes[start]) && start - at < LONGEST_INDENT) start++;
     let sent = this.dashBoundary;
     let verdict = judgeStart(bytes, start, sent, atEnd);
-    if (verdict === NOT_DELIMITER && this.#shortened) {
-      sent = this.#shortened;
+    if (verdict === NOT_DELIMITER && this.#mayLackDashes) {
+      sent = sent.subarray(2);
       verdict = judgeStart(bytes, start, sent, atEnd);
     }
     if (verdict === UNDECIDED || verdict === NOT_DELIMITER) return verdict;

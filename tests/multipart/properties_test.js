@@ -3,6 +3,7 @@ import fc from "fast-check";
 import { encodeMultipart } from "../../mod.ts";
 import { cut, randomBytes } from "../support/bytes.js";
 import {
+  formOutcomeOf,
   fromLatin1,
   latin1,
   mapParts,
@@ -196,3 +197,39 @@ Deno.test("with onDefect, a body cut anywhere gives a start of its parts", () =>
     ),
     { seed: 5, numRuns: 500 },
   ));
+
+Deno.test("any cut gives the same form or the same error", () => {
+  const opening = (names) =>
+    `\r\n--b\r\nContent-Disposition: form-data; ${names}\r\n\r\n`;
+  const token = fc.constantFrom(
+    ...['name="a"', 'name="f"; filename="f"', 'name="f"; filename=""', ""]
+      .map(opening),
+    `${opening('name="_charset_"')}latin1`,
+    ...["x", "\xfc", "\r", "\n", "\r\n--b", "\n--b\n", "y".repeat(300)],
+  );
+  const limit = (max) => fc.option(fc.nat(max), { nil: undefined, freq: 2 });
+  return fc.assert(
+    fc.asyncProperty(
+      fc.array(token),
+      fc.constantFrom("", "\r\n--b--"),
+      fc.integer({ min: 1, max: 90 }),
+      fc.record({
+        live: fc.boolean(),
+        onDefect: fc.constantFrom(undefined, () => {}),
+        maxFields: limit(5),
+        maxFiles: limit(3),
+        maxFieldSize: limit(400),
+        maxFileSize: limit(400),
+      }),
+      async (tokens, ending, size, options) => {
+        const body = opening('name="first"') + tokens.join("") + ending;
+        const type = "multipart/form-data; boundary=b";
+        assertEquals(
+          await formOutcomeOf(responseOf(body, type, size), options),
+          await formOutcomeOf(responseOf(body, type, 1e6), options),
+        );
+      },
+    ),
+    { seed: 6, numRuns: 300 },
+  );
+});

@@ -1,4 +1,9 @@
-import { MultipartError, MultipartParser, parseMultipart } from "../../mod.ts";
+import {
+  MultipartError,
+  MultipartParser,
+  parseFormData,
+  parseMultipart,
+} from "../../mod.ts";
 import { assertEquals } from "@std/assert";
 import { Buffer } from "node:buffer";
 import { cut } from "./bytes.js";
@@ -66,3 +71,18 @@ export function responseOf(
 /** Gives `read(part)` for each part. */
 export const mapParts = (message, read = (part) => part.text(), options) =>
   Array.fromAsync(parseMultipart(message, options), read);
+
+/** The `entries` that parseFormData gives, with files as arrays, or its `error`. */
+export async function formOutcomeOf(message, options) {
+  try {
+    const form = await parseFormData(message, options);
+    const entries = await Array.fromAsync(form, async ([name, value]) => [
+      name,
+      typeof value === "string" ? value : [value.name, await value.bytes()],
+    ]);
+    return { entries };
+  } catch (error) {
+    if (error instanceof MultipartError) return { error: error.code };
+    throw error;
+  }
+}
