@@ -6,7 +6,6 @@ import {
   CR,
   DASH,
   endsInReturn,
-  isBlank,
   judgeLine,
   judgeStart,
   LF,
@@ -16,6 +15,7 @@ import {
   PRESUMED,
   UNDECIDED,
 } from "./delimiter.ts";
+import { Epilogue } from "./epilogue.ts";
 import { parseError } from "./error.ts";
 import { Faults } from "./faults.ts";
 import { HeaderReader } from "./header_reader.ts";
@@ -38,9 +38,7 @@ type State =
   | "body"
   | "counted"
   | "gap"
-  | "closing"
-  | "epilogue"
-  | "ignored";
+  | "closed";
 
 const EMPTY = new Uint8Array();
 /** Most bytes that a step looks at past what it holds back, beside a boundary. */
@@ -53,6 +51,7 @@ export class Machine {
   #faults: Faults;
   #preamble: Preamble;
   #header: HeaderReader;
+  #epilogue: Epilogue | undefined;
   /** Whether every header may be taken as it stands, and none gives a length. */
   #isPlain: boolean;
   #dashBoundary: Uint8Array;
@@ -131,7 +130,7 @@ export class Machine {
       this.#startBody(this.#received);
     }
     const state = this.#state;
-    if (state === "epilogue" || state === "ignored") return;
+    if (state === "closed" && !this.#epilogue?.isOpen) return;
     const inBody = state === "body" || state === "counted" ||
       state === "gap" && !this.#limits.live;
     const place = held.length - stop >= this.#dashBoundary.length
@@ -142,7 +141,8 @@ export class Machine {
       ? state
       : "delimiter";
     this.#faults.truncated(place, this.#received);
-    this.#state = "ignored";
+    this.#state = "closed";
+    this.#epilogue = undefined;
     // What was held back may be the start of a delimiter, so it is left out.
     if (inBody) this.#sink.body(EMPTY, true);
   }
@@ -161,7 +161,7 @@ export class Machine {
       else if (state === "gap") at = this.#readGap(bytes, at);
       else if (state === "delimiter") at = this.#readDelimiter(bytes, at);
       else if (state === "preamble") at = this.#readPreamble(bytes, at);
-      else at = this.#readEnding(bytes, at);
+      else at = this.#epilogue?.read(bytes, at, base) ?? bytes.length;
       if (at < 0) return ~at;
     }
     return at;
@@ -381,31 +381,13 @@ export class Machine {
       throw parseError("malformed_delimiter", problem, this.#base + after);
     }
     if (verdict === CLOSING) {
-      this.#state = this.#limits.strict ? "closing" : "ignored";
+      this.#state = "closed";
+      if (this.#limits.strict) this.#epilogue = new Epilogue(this.#faults);
       return after + 2;
     }
     if (bytes[verdict - 2] === CR) this.#sendsReturns = true;
     else this.#faults.bareFeed(this.#base + verdict - 1);
     this.#gaveReturn = false;
     return this.#startHeader(verdict);
-  }
-
-  /** Reads what follows the closing delimiter. */
-  #readEnding(bytes: Uint8Array, at: number): number {
-    if (this.#state === "ignored") return bytes.length;
-    if (this.#state === "closing") {
-      if (isBlank(bytes[at])) return at + 1;
-      if (bytes[at] === CR && at + 1 === bytes.length) return ~at;
-      const feed = bytes[at] === CR ? at + 1 : at;
-      if (bytes[feed] === LF) {
-        if (feed === at) this.#faults.bareFeed(this.#base + at);
-        this.#state = "epilogue";
-        return feed + 1;
-      }
-    }
-    const problem = "an epilogue follows the closing delimiter";
-    this.#faults.defect("epilogue", problem, this.#base + at);
-    this.#state = "ignored";
-    return bytes.length;
   }
 }
