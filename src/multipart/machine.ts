@@ -231,10 +231,10 @@ export class Machine {
     const lineLength = this.#dashBoundary.length + 4;
     while (bytes[from] !== DASH && this.#parts < maxParts) {
       const found = scanner.findPart(from);
-      const bodyEnd = from + (found >> 16) - 1;
+      const bodyEnd = from + (found >> 16);
       const header = bodyEnd + lineLength;
       const next = from + (found & 0xffff);
-      if (bodyEnd < from || bodyEnd >= limit || bytes[bodyEnd] !== CR) break;
+      if (found === 0 || bodyEnd >= limit) break;
       if (bodyEnd - from > maxPartSize || next - header > maxHeaderSize) break;
       this.#parts++;
       sink.body(new Uint8Array(buffer, shift + from, bodyEnd - from), true);

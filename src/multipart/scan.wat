@@ -104,6 +104,12 @@
     (local.set $delimiter (call $find (local.get $at) (local.get $end) (local.get $length)))
     (if (i32.eqz (local.get $delimiter)) (then (return (i32.const 0))))
     (local.set $next (i32.add (local.get $delimiter) (local.get $length)))
+    ;; The needle starts at the LF, and a plain delimiter at the CR before it.
+    (local.set $delimiter (i32.sub (local.get $delimiter) (i32.const 1)))
+    (if (i32.or
+        (i32.lt_u (local.get $delimiter) (local.get $at))
+        (i32.ne (i32.load8_u (local.get $delimiter)) (i32.const 0x0d)))
+      (then (return (i32.const 0))))
     (if (i32.ne (i32.load16_u (local.get $next)) (i32.const 0x0a0d))
       (then (return (i32.const 0))))
     (local.set $next (call $findHeaderEnd (i32.add (local.get $next) (i32.const 1))))
