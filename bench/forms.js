@@ -21,7 +21,7 @@ const WORKLOADS = [
     10,
     listOf(500, (at) => [`field${at}`, `value ${at}`]),
   ],
-  ["Five files of 2 MB", 1.2, 3, listOf(5, (at) => [`file${at}`, upload(at)])],
+  ["Five files of 2 MB", 1.2, 1, listOf(5, (at) => [`file${at}`, upload(at)])],
 ];
 
 const PARSERS = {
