@@ -1,11 +1,11 @@
 // Text in the charsets that senders use.
 import { encodeByteString, fromByteString } from "../internal/byte_string.ts";
+import { isUtf8 } from "../internal/bytes.ts";
 import { show } from "../internal/check_option.ts";
 import { MultipartError } from "./error.ts";
 import { parseParameters } from "./parameters.ts";
 
 const utf8 = new TextDecoder();
-const fatalUtf8 = new TextDecoder("utf-8", { fatal: true });
 
 /** Windows, Java and Python name these by number, unlike the web. */
 const CODE_PAGES: Record<string, string | undefined> = {
@@ -98,13 +98,4 @@ export function recodeHeader(header: string, charset?: string): string {
 /** Whether `text` is ASCII without the escapes of ISO-2022-JP. */
 export function isPlainAscii(text: string): boolean {
   return !/[^\t\n\r -~]/.test(text);
-}
-
-function isUtf8(bytes: Uint8Array): boolean {
-  try {
-    fatalUtf8.decode(bytes);
-    return true;
-  } catch {
-    return false;
-  }
 }

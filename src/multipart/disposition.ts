@@ -5,8 +5,6 @@ import { decodeWords } from "./encoded_words.ts";
 import { formatExtended, readExtended } from "./extended_value.ts";
 import { type Parameterized, parseParameters } from "./parameters.ts";
 
-export { unescapeHex } from "./extended_value.ts";
-
 const PLAIN_FORM_FIELD =
   /^content-disposition: form-data; name="([^"\\%=\r\x80-\xff]*)"(?:; filename="[^"\\\r]*")?\r/i;
 

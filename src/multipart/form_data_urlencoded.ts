@@ -1,7 +1,7 @@
 // URL-encoded forms. `URLSearchParams` has no limits, and knows only UTF-8.
 import { fromByteString, toByteString } from "../internal/byte_string.ts";
 import { decodeField, isPlainAscii } from "./charset.ts";
-import { unescapeHex } from "./disposition.ts";
+import { unescapeHex } from "./extended_value.ts";
 import { declaredCharset } from "./form_data_charset.ts";
 import { type FormLimits, overLimit } from "./form_data_options.ts";
 

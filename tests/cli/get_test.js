@@ -11,7 +11,6 @@ import { eventually } from "../support/harness.js";
 import { serve } from "../support/net.js";
 import { tempDir } from "../support/process.js";
 import {
-  askedOf,
   fileServer,
   patched,
   shortened,
@@ -88,14 +87,14 @@ test("a name from the server is made safe", async () => {
 test("Ctrl-C leaves a download resumable, and says so", async () => {
   using dir = tempDir();
   let stalls = true;
-  using server = fileServer(async (request, honest) =>
-    stalls && askedOf(request)[0][0] > 0
-      ? shortened(await honest(), 0.5, "stall")
-      : honest()
+  using server = fileServer(async (_, honest) =>
+    stalls ? shortened(await honest(), 0.1, "stall") : honest()
   );
   const args = ["get", server.url, "-o", dir.path("file")];
   await using first = startPiecewise(args);
-  await eventually(() => server.log.length === 5);
+  const recorded = () =>
+    Deno.readTextFile(dir.path("file.piecewise-resume")).catch(() => "");
+  await eventually(async () => (await recorded()).includes("[[0,"), 60_000);
   first.kill("SIGINT");
   assertEquals((await first.status).code, 1);
   assertMatch(

@@ -1,6 +1,7 @@
 // Cuts a body into packets. Text is cut between characters, because Nexus HTTP
 // Server decodes each packet by itself.
-import { characterBoundary, isUtf8, LOOKAHEAD } from "../wire/text.ts";
+import { isUtf8 } from "../../internal/bytes.ts";
+import { characterBoundary, LOOKAHEAD } from "../wire/text.ts";
 import { lengthOf, type Payload, type SizedBody } from "./body.ts";
 
 /** A body counts as text if this much of its start is UTF-8. */

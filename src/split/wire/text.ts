@@ -3,8 +3,6 @@
 /** How far a character can reach past its first byte. */
 export const LOOKAHEAD = 3;
 
-const decoder = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
-
 /** The last boundary at or before `limit`, or else the first one after it. */
 export function characterBoundary(bytes: Uint8Array, limit: number): number {
   const continues = (at: number): boolean => (bytes[at] & 0xc0) === 0x80;
@@ -13,17 +11,4 @@ export function characterBoundary(bytes: Uint8Array, limit: number): number {
   }
   while (continues(limit)) limit++;
   return limit;
-}
-
-/** Node's check is twenty times as fast as a decoder, where the runtime has it. */
-export const isUtf8: (bytes: Uint8Array) => boolean =
-  globalThis.process?.getBuiltinModule?.("node:buffer").isUtf8 ?? decodes;
-
-function decodes(bytes: Uint8Array): boolean {
-  try {
-    decoder.decode(bytes);
-    return true;
-  } catch {
-    return false;
-  }
 }
