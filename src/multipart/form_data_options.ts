@@ -7,9 +7,6 @@ import {
 } from "./options.ts";
 import type { MultipartPart } from "./part.ts";
 
-/** What `onFile` may give: the form's entry, or nothing for no entry. */
-type FileEntry = string | Blob | null | undefined | void;
-
 /** Options for {@linkcode parseFormData}. `Infinity` lifts a limit. */
 export interface FormDataOptions extends MultipartOptions {
   /**
@@ -17,7 +14,9 @@ export interface FormDataOptions extends MultipartOptions {
    * returns becomes the entry; if that is nothing, the file has none. What it
    * leaves unread is skipped. It does not run for a file input left empty.
    */
-  onFile?: (part: MultipartPart) => FileEntry | Promise<FileEntry>;
+  onFile?: (
+    part: MultipartPart,
+  ) => string | Blob | null | void | Promise<string | Blob | null | void>;
   /**
    * Most entries that are not files.
    * @default {1000}
