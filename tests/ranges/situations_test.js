@@ -441,7 +441,11 @@ const oneByteOff = FILE.map((byte, at) =>
   at % 100_000 === 77_777 ? ~byte : byte
 );
 const BAD_MIRRORS = {
-  "dead": { url: `http://127.0.0.1:${freePort()}` },
+  "dead": {
+    get url() {
+      return `http://127.0.0.1:${freePort()}`;
+    },
+  },
   "404": { quirk: () => refusal(404) },
   "a page": { quirk: () => signInPage() },
   "hanging": { quirk: never },
