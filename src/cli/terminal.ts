@@ -1,5 +1,6 @@
 // Output in which a peer's text stays text, and signals that stop a command.
 import { describeError } from "../internal/errors.ts";
+import { writeAll } from "../internal/files.ts";
 import { printable } from "../internal/printable.ts";
 
 const encoder = new TextEncoder();
@@ -14,8 +15,7 @@ export async function print(
   data: string | Uint8Array,
   file: Pick<Deno.FsFile, "write"> = Deno.stdout,
 ): Promise<void> {
-  let bytes = typeof data === "string" ? encoder.encode(data) : data;
-  while (bytes.length > 0) bytes = bytes.subarray(await file.write(bytes));
+  await writeAll(file, typeof data === "string" ? encoder.encode(data) : data);
 }
 
 /** Gives a signal that the first Ctrl-C or SIGTERM aborts. A second one exits. */

@@ -41,3 +41,11 @@ export async function readUpTo(
   }
   return bytes.subarray(0, filled);
 }
+
+/** Writes all of `bytes`. */
+export async function writeAll(
+  file: Pick<Deno.FsFile, "write">,
+  bytes: Uint8Array,
+): Promise<void> {
+  while (bytes.length > 0) bytes = bytes.subarray(await file.write(bytes));
+}

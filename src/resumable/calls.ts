@@ -3,7 +3,7 @@ import { ignore } from "../internal/errors.ts";
 import { within } from "../internal/time.ts";
 import { SplitError } from "../split/error.ts";
 import { readBody } from "../split/server/read_body.ts";
-import { UNKNOWN_REQUEST } from "../split/server/refusals.ts";
+import { UNKNOWN_REQUEST } from "../split/wire/envelope.ts";
 import { Appender, BROKE_OFF, checkAddition } from "./append.ts";
 import { declaredBytes } from "./dialect.ts";
 import { headOf } from "./head.ts";

@@ -1,11 +1,10 @@
 // Whether a Content-Encoding is the file's own, as in a .tar.gz, or only its wrapping.
 // A download always saves the bytes as they are sent, and decodes them at its end.
 import { decompress, formatOf } from "../../internal/decompress.ts";
-import { describeError } from "../../internal/errors.ts";
+import { describeError, ignore } from "../../internal/errors.ts";
 import { DownloadError, tooLarge } from "../error.ts";
-import { FileCursor } from "../file_cursor.ts";
 import { encodedError } from "../layout.ts";
-import { readAt, withFile } from "../../internal/files.ts";
+import { readAt, withFile, writeAll } from "../../internal/files.ts";
 import type { Settings } from "./options.ts";
 import type { Version } from "./version.ts";
 
@@ -66,7 +65,7 @@ export function isPackedTwice(path: string): Promise<boolean> {
     const { value = [] } = await reader.read().catch(() => ({
       value: undefined,
     }));
-    await reader.cancel().catch(() => {});
+    await reader.cancel().catch(ignore);
     return value[0] === 0x1f && value[1] === 0x8b;
   });
 }
@@ -83,7 +82,7 @@ export function decodeFile(
     for (const coding of codings.toReversed()) {
       body = decompress(body, formatOf(coding)!);
     }
-    const [reader, cursor] = [body.getReader(), new FileCursor(file)];
+    const reader = body.getReader();
     const damaged = (cause: unknown): never => {
       throw new DownloadError(
         "encoded",
@@ -96,16 +95,12 @@ export function decodeFile(
       for (let chunk; (chunk = (await reader.read().catch(damaged)).value);) {
         signal.throwIfAborted();
         if (length + chunk.length > maxBytes) throw tooLarge(maxBytes);
-        for (const end = length + chunk.length; length < end;) {
-          length += await cursor.write(
-            length,
-            chunk.subarray(chunk.length - (end - length)),
-          );
-        }
+        await writeAll(file, chunk);
+        length += chunk.length;
       }
       return length;
     } finally {
-      await reader.cancel().catch(() => {});
+      await reader.cancel().catch(ignore);
     }
   });
 }

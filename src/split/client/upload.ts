@@ -1,7 +1,7 @@
 // Chooses how a request is sent, and starts afresh where that is safe and may help.
 import { Patience } from "../../internal/patience.ts";
 import { SplitError } from "../error.ts";
-import type { Envelope } from "../wire/envelope.ts";
+import { type Envelope, UNKNOWN_REQUEST } from "../wire/envelope.ts";
 import { type Body, measured } from "./body.ts";
 import { sendCounted } from "./counted_upload.ts";
 import { Failure, type Link } from "./link.ts";
@@ -68,8 +68,7 @@ export async function upload(
       const isCapped = failure.isCap &&
         packetSize.shrink(Math.min(packetSize.bytes, body.size ?? Infinity));
       // A server that restarts with its memory empty has not run the handler.
-      const isForgotten =
-        failure.refusal?.message === "Request index invalid" &&
+      const isForgotten = failure.refusal?.message === UNKNOWN_REQUEST &&
         session.sawOutage && !pipeline.courier.mayBeWhole && freshStarts-- > 0;
       if (!(isCapped || isForgotten) || !body.canRewind()) throw failure.error;
     }

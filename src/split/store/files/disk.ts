@@ -30,14 +30,6 @@ export function explainWrite(error: unknown): unknown {
     : error;
 }
 
-/** Writes all of `bytes`. */
-export async function writeAll(
-  file: Deno.FsFile,
-  bytes: Uint8Array,
-): Promise<void> {
-  while (bytes.length > 0) bytes = bytes.subarray(await file.write(bytes));
-}
-
 /** For clean-up that the next start would do if this fails. */
 export function quietly(act: () => void): void {
   try {

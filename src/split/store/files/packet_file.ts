@@ -1,14 +1,7 @@
 // A request's packet in a file: its bytes, and then a trailer of fixed length.
-import { readUpTo } from "../../../internal/files.ts";
+import { readUpTo, writeAll } from "../../../internal/files.ts";
 import { ignore } from "../../../internal/errors.ts";
-import {
-  crc32,
-  ifMissing,
-  type Piece,
-  PRIVATE_FILE,
-  quietly,
-  writeAll,
-} from "./disk.ts";
+import { crc32, ifMissing, type Piece, PRIVATE_FILE, quietly } from "./disk.ts";
 
 /** The JSON `[length, crc, tag]`, filled up with spaces. */
 export const TRAILER_BYTES = 96;
