@@ -59,3 +59,36 @@ Deno.test("a packet is read whole from any kind of stream, however it closes", a
     }
   }
 });
+
+for (const step of ["spill", "commit"]) {
+  test(`bytes stay as they are for whoever replaces FileStore's ${step}`, async () => {
+    const kept = [];
+    const keep = (bytes) => kept.push([bytes, bytes.slice()]);
+    class Subclass extends FileStore {
+      [step](caller, name, bytes, tag) {
+        keep(bytes);
+        return super[step](caller, name, bytes, tag);
+      }
+    }
+    const wrap = (store) =>
+      new Proxy(store, {
+        get: (_, name) =>
+          typeof store[name] !== "function" ? store[name] : (...args) => {
+            if (name === step) keep(args[2]);
+            return store[name](...args);
+          },
+      });
+    for (const [Store, adapt] of [[Subclass, (s) => s], [FileStore, wrap]]) {
+      using dir = tempDir();
+      await using store = new Store({ dir: dir.root });
+      const serve = withSplitRequests(echo, { store: adapt(store) });
+      for (const seed of [1, 2]) {
+        const body = randomBytes(MIB + 100_000, seed);
+        const url = "http://127.0.0.1/?maxPackets=2";
+        await serve(new Request(url, { method: "POST", body }));
+      }
+    }
+    assertEquals(kept.length, 4);
+    for (const [bytes, copy] of kept) assertBytes(bytes, copy);
+  });
+}

@@ -54,10 +54,12 @@ const timerlessTest = (name, body) =>
     const { setTimeout } = globalThis;
     mock.timers.enable({ apis: ["Date"], now: 0 });
     globalThis.setTimeout = () => 0;
+    globalThis.WebSocketPair = class {};
     try {
       await body(new MemoryStore(), (ms) => mock.timers.tick(ms));
     } finally {
       globalThis.setTimeout = setTimeout;
+      delete globalThis.WebSocketPair;
       mock.timers.reset();
     }
   });

@@ -2,11 +2,12 @@
 import { ignore } from "../../internal/errors.ts";
 import { GrowingBuffer } from "../../internal/growing_buffer.ts";
 import { SplitError } from "../error.ts";
-import { blocks, KEEPS_NO_PARTS } from "../store/blocks.ts";
+import { blocks } from "../store/blocks.ts";
 import type {
   SplitAdmission,
   SplitCommitment,
   SplitPacket,
+  SplitStore,
 } from "../store/contract.ts";
 import { BLOCK_BYTES, type Fingerprint } from "../wire/fingerprint.ts";
 import { SMALL_BYTES } from "./chunk_reader.ts";
@@ -36,7 +37,7 @@ export class Intake {
     this.#fingerprint = fingerprint;
     const { store } = context;
     // Room beyond the point where it borrows a block would only be garbage.
-    const most = KEEPS_NO_PARTS.has(store)
+    const most = copiesBytes(store)
       ? SMALL_BYTES
       : store.spill
       ? BLOCK_BYTES
@@ -71,7 +72,7 @@ export class Intake {
     const { store } = this.#context;
     const buffer = this.#buffer;
     if (
-      !this.#borrows && this.length >= SMALL_BYTES && KEEPS_NO_PARTS.has(store)
+      !this.#borrows && this.length >= SMALL_BYTES && copiesBytes(store)
     ) {
       this.#borrows = true;
       const outgrown = buffer.view().buffer;
@@ -124,4 +125,9 @@ export class Intake {
     await store.spill!(caller, this.name, block);
     if (this.#borrows) blocks.giveBack(block);
   }
+}
+
+/** Whether the buffers that `store` is given may be used again. */
+function copiesBytes({ copyingSteps, spill, commit }: SplitStore): boolean {
+  return [spill, commit].every((step) => copyingSteps?.includes(step));
 }

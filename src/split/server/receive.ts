@@ -19,10 +19,12 @@ export async function receivePacket(
 ): Promise<SplitCommitment> {
   const { caller, request, maxPackets, limits, arrivals } = context;
   const isOpen = count === Infinity;
-  // The packet that opens a count is empty as a rule, and is not counted.
-  if ((isOpen ? index : count ?? 0) > maxPackets) {
+  const checkCount = (packets: number): void => {
+    if (packets <= maxPackets) return;
     throw tooLarge("The packet count", "maxPackets", maxPackets);
-  }
+  };
+  // The packet that opens a count is empty as a rule, and is not counted.
+  checkCount(isOpen ? index : count ?? 0);
   const first = requestId === undefined;
   if (index < 0 || (first && index >= count!)) return "badIndex";
   const coding = codingOf(request.headers);
@@ -44,6 +46,8 @@ export async function receivePacket(
   if (admission !== "admitted") return admission;
   const arrival = arrivals.add(caller, index);
   try {
+    // A later packet need not say that the count is open.
+    checkCount(index);
     // The store refuses this, and ends the transfer, before a byte is read.
     if (declared > limits.maxRequestBytes) await intake.reserve(declared);
     const body = coding && request.body

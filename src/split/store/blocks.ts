@@ -1,6 +1,5 @@
 // Buffers that are used again, because a fresh one costs a page fault for each 4 KiB.
 import { BLOCK_BYTES } from "../wire/fingerprint.ts";
-import type { SplitStore } from "./contract.ts";
 
 const MOST_SPARE = 10;
 
@@ -44,6 +43,3 @@ export function keepFreedPages(): void {
 
 /** For bytes on their way to a file. */
 export const blocks: BufferPool = new BufferPool(BLOCK_BYTES);
-
-/** The stores that are done with a part once `spill` or `commit` has settled. */
-export const KEEPS_NO_PARTS: WeakSet<SplitStore> = new WeakSet();

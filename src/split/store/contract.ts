@@ -155,6 +155,14 @@ export interface SplitStore {
   >;
 
   /**
+   * The bytes that a step is given are the store's to keep. A store whose `spill`
+   * and `commit` are done with them once they settle may list both functions
+   * here, and the server then uses its buffers again. A subclass or a wrapper
+   * that replaces either function still gets bytes of its own.
+   */
+  readonly copyingSteps?: readonly unknown[];
+
+  /**
    * Starts an upload. Without a `requestId` this opens a transfer with `count`
    * packets and the opaque `head`, unless the caller's key already has one.
    * Gives `"whole"`, and starts nothing, if a keyed request needs no more.

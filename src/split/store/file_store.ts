@@ -2,7 +2,7 @@
 import { show } from "../../internal/check_option.ts";
 import { concat, fromFileUrl } from "../../internal/std.ts";
 import { Answering } from "./answering.ts";
-import { blocks, keepFreedPages, KEEPS_NO_PARTS } from "./blocks.ts";
+import { blocks, keepFreedPages } from "./blocks.ts";
 import type {
   SplitAdmission,
   SplitCaller,
@@ -63,6 +63,11 @@ const UNCOLLECTED_BYTES = 64 * 2 ** 20;
 export class FileStore implements SplitStore, AsyncDisposable {
   /** 64 GiB a transfer, a day idle, a week of life, and four fifths of the disk's room. */
   readonly defaultLimits: SplitStore["defaultLimits"];
+  /** See {@linkcode SplitStore.copyingSteps}. */
+  readonly copyingSteps: SplitStore["copyingSteps"] = [
+    FileStore.prototype.spill,
+    FileStore.prototype.commit,
+  ];
   #folder: Folder;
   #registry: Registry<Piece>;
   #receiving: Receiving<Piece>;
@@ -97,7 +102,6 @@ export class FileStore implements SplitStore, AsyncDisposable {
     const room = free + this.#registry.usage().bytes;
     const maxStoredBytes = Math.max(Math.floor(room * SHARE_OF_ROOM), 1);
     this.defaultLimits = { ...LARGE_LIMITS, maxStoredBytes };
-    KEEPS_NO_PARTS.add(this);
     keepFreedPages();
   }
 

@@ -6,6 +6,16 @@ const LOOK_SPACING_MS = 2 * HEARTBEAT_MS;
 const SILENT_LOOKS = 5;
 
 /**
+ * Gives a pulse only on workerd. Elsewhere no request dies unnoticed, and a
+ * busy server's timers can be late for so long that a live one would seem dead.
+ */
+export function pulseIfNeeded(): Pulse | undefined {
+  const isWorkerd = globalThis.navigator?.userAgent === "Cloudflare-Workers" ||
+    "WebSocketPair" in globalThis;
+  return isWorkerd ? new Pulse() : undefined;
+}
+
+/**
  * A heartbeat, and the looks that found none. Time alone proves nothing, since
  * a blocked event loop delays the beats. But it holds up the looks as well, so
  * a block of any length counts once.

@@ -9,7 +9,7 @@ import type {
   SplitRefusal,
   SplitWholeRequest,
 } from "./contract.ts";
-import { Pulse } from "./pulse.ts";
+import { pulseIfNeeded } from "./pulse.ts";
 import type { Registry } from "./registry.ts";
 import { PACKET_COST, transferCost } from "./rules.ts";
 import {
@@ -55,7 +55,7 @@ export class Receiving<Bytes extends Sized> {
         );
     if (refusal) return refusal;
     transfer ??= this.#open(caller, name, packet);
-    const pulse = new Pulse().keep();
+    const pulse = pulseIfNeeded()?.keep();
     const upload = {
       name,
       transfer,
@@ -210,7 +210,7 @@ export class Receiving<Bytes extends Sized> {
     const registry = this.#registry;
     registry.journal?.saveRunning(transfer);
     transfer.state = "running";
-    transfer.pulse = new Pulse();
+    transfer.pulse = pulseIfNeeded();
     registry.requests.delete(transfer.requestId, transfer);
     registry.touch(transfer, Infinity);
     const { name, head, packets, requestBytes } = transfer;

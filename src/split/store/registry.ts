@@ -119,7 +119,7 @@ export class Registry<Bytes extends Sized> {
   /** Stops counting an upload. */
   closeUpload(upload: Upload<Bytes>): void {
     this.uploads.delete(upload.name);
-    upload.pulse.stop();
+    upload.pulse?.stop();
     upload.transfer.uploads.delete(upload);
     this.ledger.adjust(upload.transfer.caller, -upload.bytes - PACKET_COST);
   }
@@ -158,11 +158,11 @@ export class Registry<Bytes extends Sized> {
     this.#sweptAt = now;
     for (const { name, pulse, transfer } of this.uploads.values()) {
       const { idleTimeoutMs } = transfer.caller.limits;
-      if (pulse.hasStopped(idleTimeoutMs)) this.abandon(name);
+      if (pulse?.hasStopped(idleTimeoutMs)) this.abandon(name);
     }
     for (const transfer of this.#byName.values()) {
       if (!this.isLive(transfer) || transfer.state !== "running") continue;
-      if (transfer.pulse!.hasStopped()) this.end(transfer, "interrupted");
+      if (transfer.pulse?.hasStopped()) this.end(transfer, "interrupted");
     }
     this.markers.sweep();
   }
@@ -209,7 +209,7 @@ export class Registry<Bytes extends Sized> {
   /** Stops all timers, and ends nothing. */
   close(): void {
     for (const { timer } of this.#byName.values()) clearTimeout(timer);
-    for (const { pulse } of this.uploads.values()) pulse.stop();
+    for (const { pulse } of this.uploads.values()) pulse?.stop();
     this.markers.close();
   }
 

@@ -48,7 +48,7 @@ export interface Upload<Bytes extends Sized> {
   requestId: number;
   index: number;
   bytes: number;
-  pulse: Pulse;
+  pulse?: Pulse;
 }
 
 /**

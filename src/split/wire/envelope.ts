@@ -11,6 +11,8 @@ export interface Announcement {
     maxStoredBytes?: number;
     maxOwnerBytes?: number;
     idleTimeoutMs?: number;
+    /** Most calls that this client should have under way. Only a busy server gives it. */
+    maxCalls?: number;
   };
   offers?: {
     /** Most packets in one raw reply. */
