@@ -91,6 +91,43 @@ test("the window grows on a far link, unless concurrency is given", async () => 
   }
 });
 
+test("a busy server's maxCalls caps the calls, until it is lifted", async () => {
+  using server = splitServer(echo, { responsePacketSize: 10 });
+  /** The most calls under way for packets 1 to 8, later ones, and the answer. */
+  async function peaks(maxCallsAt, options) {
+    const peak = [0, 0, 0];
+    let active = 0;
+    const response = await post(server, "a".repeat(200), {
+      packetSize: 10,
+      ...options,
+      async fetch(url, init) {
+        if (/release|Ask/.test(url)) return fetch(url, init);
+        const index = Number(new URL(url).searchParams.get("packet"));
+        const stage = init.body ? Number(index > 8) : 2;
+        peak[stage] = Math.max(peak[stage], ++active);
+        const reply = await fetch(url, init);
+        const bytes = await reply.bytes();
+        active--;
+        if (url.includes("splitRun")) return new Response(bytes);
+        const envelope = await new Response(bytes).json();
+        envelope.limits.maxCalls = maxCallsAt(index);
+        return Response.json(envelope);
+      },
+    });
+    assertEquals((await response.text()).length, 200);
+    return peak;
+  }
+  assertEquals(await peaks(() => 1), [1, 1, 1]);
+  assertEquals(await peaks(() => 2, { resumeKey: "secret" }), [2, 2, 2]);
+  const three = { concurrency: 3 };
+  assertEquals(await peaks(() => 2, three), [2, 2, 2]);
+  const lifted = (index) => index < 8 ? 1 : undefined;
+  assertEquals(await peaks(lifted, three), [1, 3, 3]);
+  for (const absurd of [0, -1, 1.5, "1", null, {}, 1e300]) {
+    assertEquals(await peaks(() => absurd, three), [3, 3, 3]);
+  }
+});
+
 test("packets shrink until they pass a proxy's cap", async () => {
   using server = splitServer();
   for (const [size, cap] of [[2_000_000, 100_000], [90_000, 16_000]]) {

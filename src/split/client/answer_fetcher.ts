@@ -83,7 +83,8 @@ export class AnswerFetcher {
       if (
         start + run - this.#arrived > size * run ||
         start + run - this.#passed > (concurrency ?? size + spare) * run ||
-        this.#calls >= (concurrency ?? Infinity) ||
+        this.#calls >=
+          Math.min(concurrency ?? Infinity, this.#session.maxCalls) ||
         // A plain server forgets the answer once each packet was asked for, so
         // the last one waits until no other can need a repeat.
         (start === this.count - 1 && !this.#session.keyed && this.#calls > 0)

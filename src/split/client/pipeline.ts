@@ -57,8 +57,11 @@ export class Pipeline {
   async send(call: PacketCall, payload: Payload): Promise<Envelope> {
     const startedAt = performance.now();
     const reply = await this.courier.deliver(call, payload);
-    // A short packet says little about the link.
-    if (lengthOf(payload) * 2 > this.packetSize.bytes) {
+    // A short packet says little about the link, and so does a window that is not used.
+    if (
+      lengthOf(payload) * 2 > this.packetSize.bytes &&
+      this.#window.size <= this.session.maxCalls
+    ) {
       this.#window.note(this.packetSize.bytes, performance.now() - startedAt);
     }
     if (reply.status === "success" && !this.courier.mayBeWhole) {
@@ -86,7 +89,9 @@ export class Pipeline {
 
   /** Waits until another packet may start. */
   async room(): Promise<void> {
-    while (this.#pending.size >= this.#window.size) {
+    while (
+      this.#pending.size >= Math.min(this.#window.size, this.session.maxCalls)
+    ) {
       await Promise.race(this.#pending);
     }
   }

@@ -24,6 +24,8 @@ export class Session {
   keyed: boolean | undefined;
   /** What the server has said of itself. */
   announced: Announcement = {};
+  /** The most calls that a busy server wants under way now. */
+  maxCalls = Infinity;
   /** Whether the server has been out of reach. */
   sawOutage = false;
   /** Whether the transfer stays on the server when the session closes. */
@@ -71,6 +73,10 @@ export class Session {
       key: this.#key,
     });
     signal.throwIfAborted();
+    const envelope = outcome instanceof Failure ? outcome.refusal : outcome;
+    if (typeof envelope === "object" && envelope.limits) {
+      this.maxCalls = maxCallsOf(envelope.limits);
+    }
     if (!(outcome instanceof Failure)) {
       if (outcome !== "raw") this.#learn(outcome);
     } else if (!QUESTIONS.includes(call.kind)) {
@@ -136,4 +142,9 @@ export class Session {
     }
     this.link.close();
   }
+}
+
+/** A value that is no count of calls is taken as absent. */
+function maxCallsOf({ maxCalls = 0 }: { maxCalls?: number }): number {
+  return Number.isSafeInteger(maxCalls) && maxCalls >= 1 ? maxCalls : Infinity;
 }
