@@ -392,16 +392,27 @@ end
 
 -- One transfer ----------------------------------------------------------------
 
--- Where each packet starts, and then where the body ends. Nexus HTTP Server
--- decodes each packet by itself, so no character is cut, even by a tiny size.
+-- Nexus HTTP Server decodes each packet by itself, and drops a U+FEFF at its start.
+local function mayStartPacket(body: string, at: number): boolean
+	return characterStart(body, at) == at and string.sub(body, at, at + 2) ~= "\u{FEFF}"
+end
+
+-- Where each packet starts, and then where the body ends. A packet is longer than
+-- `packetSize` only if there is no place to cut within it.
 local function findCuts(body: string, packetSize: number): { number }
 	local cuts = { 1 }
 	repeat
 		local start = cuts[#cuts]
-		local cut, size = start, packetSize
-		while cut <= start and start <= #body do
-			cut = characterStart(body, math.min(start + size, #body + 1))
-			size += 1
+		local limit = math.min(start + packetSize, #body + 1)
+		local cut = limit
+		while cut > start and not mayStartPacket(body, cut) do
+			cut -= 1
+		end
+		if cut == start then
+			cut = limit
+			while not mayStartPacket(body, cut) do
+				cut += 1
+			end
 		end
 		table.insert(cuts, cut)
 	until cut > #body

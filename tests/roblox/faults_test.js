@@ -39,6 +39,21 @@ test("Luau cuts text between characters, for Nexus HTTP Server", async () => {
   assert(fetch.calls.every(({ body }) => body.length <= 9));
 });
 
+test("Luau starts no packet with U+FEFF, which Nexus would drop", async () => {
+  using server = nexusServer();
+  const input = utf8("abcd\ufeffe😀\ufeff\ufeff\ufeffé\ufeff");
+  const fetch = logged();
+  await runLuau(
+    `for size = 1, 9 do
+      local request = { Url = "${server.url}", Method = "POST", Body = input }
+      assert(Piecewise.request(request, { packetSize = size }).Body == input, size)
+    end`,
+    { input, fetch },
+  );
+  assertEquals(server.runs, 9);
+  assertEquals(fetch.calls.filter(({ body }) => body[0] === 0xef), []);
+});
+
 test("Luau repeats a POST after each error that sent nothing", async () => {
   using server = nexusServer();
   const errors = [

@@ -221,6 +221,37 @@ test("text reaches Nexus HTTP Server whole, wherever the cuts fall", async () =>
   }
 });
 
+test("no packet starts with U+FEFF, which Nexus would drop", async () => {
+  using nexus = nexusServer();
+  const marks = (count) => "\ufeff".repeat(count);
+  for (
+    const [text, sizes, longest] of [
+      ["abcd\ufeffe", [4, 5, 6], 0],
+      ["😀\ufeff".repeat(4), [7, 8, 9, 10, 11, 12, 13], 0],
+      [`é${marks(2)}b😀${marks(1)}`, [1, 2, 3], 8],
+      [`abc${marks(40)}de${marks(9)}`, [4, 50], 123],
+      [`${"a".repeat(9990)}${marks(9)}b`, [10_000], 0],
+    ]
+  ) {
+    for (const packetSize of sizes) {
+      for (const init of [{ body: text }, ...spellings(utf8(text))]) {
+        const response = await post(nexus, null, {
+          ...init,
+          packetSize,
+          retries: 0,
+          fetch(url, init) {
+            const { body = [] } = init;
+            assert(body[0] !== 0xef, `${packetSize}: a mark starts a packet`);
+            assert(body.length <= Math.max(packetSize, longest));
+            return fetch(url, init);
+          },
+        });
+        assertBytes(await response.bytes(), utf8(text));
+      }
+    }
+  }
+});
+
 test("a body that starts as text and goes on as bytes keeps to packetSize", async () => {
   using server = splitServer();
   const bytes = new Uint8Array(100).fill(0x80).fill(65, 0, 25);

@@ -1,11 +1,13 @@
-// Cuts a body into packets. Text is cut between characters, because Nexus HTTP
-// Server decodes each packet by itself.
+// Cuts a body into packets. Nexus HTTP Server decodes each packet by itself and
+// drops a U+FEFF at its start, so text is cut between characters, and never before that one.
 import { isUtf8 } from "../../internal/bytes.ts";
-import { characterBoundary, LOOKAHEAD } from "../wire/text.ts";
+import { characterBoundary, LOOKAHEAD, safeCut } from "../wire/text.ts";
 import { lengthOf, type Payload, type SizedBody } from "./body.ts";
 
 /** A body counts as text if this much of its start is UTF-8. */
 const SAMPLE_BYTES = 64_000;
+/** How far a cut may move back to be safe. */
+const MOST_SLACK = 1000;
 
 /** A body's packets, in order. */
 export interface Packets {
@@ -14,63 +16,65 @@ export interface Packets {
   next(): Promise<Payload>;
 }
 
-/** Packets hold at most `size` bytes, or one character if that is longer. */
+/** Packets hold at most `size` bytes, unless the text has no safe cut near that. */
 export async function cutPackets(
   body: SizedBody,
   size: number,
 ): Promise<Packets> {
-  const sampled = Math.min(size, SAMPLE_BYTES);
-  const sample = body.size > size && await body.read(0, sampled + LOOKAHEAD);
-  const isText = sample && isUtf8(sample.subarray(0, textEnd(sample, sampled)));
+  const isText = body.size > size && await startsAsText(body, size);
   let start = 0;
-  async function cutNext(): Promise<Payload> {
-    if (!isText) return await body.part(start, start + size);
-    if (body.canSeek) {
-      return await body.part(start, await seekEnd(body, start, size));
-    }
-    const part = await body.read(start, start + size + LOOKAHEAD);
-    return part.subarray(0, textEnd(part, size));
-  }
   return {
     count: isText
       ? await countText(body, size)
       : Math.max(Math.ceil(body.size / size), 1),
     async next() {
-      const packet = await cutNext();
+      const end = isText ? await findEnd(body, start, size) : start + size;
+      const packet = await body.part(start, end);
       start += lengthOf(packet);
       return packet;
     },
   };
 }
 
-function textEnd(bytes: Uint8Array, size: number): number {
-  if (bytes.length <= size) return bytes.length;
-  const end = characterBoundary(bytes, size);
-  // Where the text has given way to other bytes, there may be no boundary near.
-  return end > size && size > LOOKAHEAD ? size : end;
+async function startsAsText(body: SizedBody, size: number): Promise<boolean> {
+  const length = Math.min(size, SAMPLE_BYTES);
+  const sample = await body.read(0, length + LOOKAHEAD);
+  return isUtf8(sample.subarray(0, characterBoundary(sample, length)));
 }
 
-/** Where the packet of text from `start` ends. Only the bytes around there are read. */
-async function seekEnd(
+/** The least that a packet of text holds. */
+function shortest({ canSeek }: SizedBody, size: number): number {
+  // A stream's count must allow for this slack. Six bytes step over one U+FEFF.
+  const slack = canSeek ? Infinity : Math.max(Math.floor(size / 100), 6);
+  return Math.max(size - Math.min(slack, MOST_SLACK), 1);
+}
+
+/** Where the packet of text from `start` ends. Of a Blob, only the bytes around there are read. */
+async function findEnd(
   body: SizedBody,
   start: number,
   size: number,
 ): Promise<number> {
   if (body.size - start <= size) return body.size;
-  const skip = Math.max(size - LOOKAHEAD - 1, 0);
-  const near = await body.read(start + skip, start + size + LOOKAHEAD);
-  return start + skip + textEnd(near, size - skip);
+  const least = start + shortest(body, size);
+  const from = body.canSeek ? Math.max(least - LOOKAHEAD, start) : start;
+  for (let ahead = 16;; ahead *= 4) {
+    const end = Math.min(start + size + ahead, body.size);
+    const bytes = await body.read(from, end);
+    const cut = from + safeCut(bytes, least - from, start + size - from);
+    // A cut at the end of what was read may still be followed by a U+FEFF.
+    if (cut + LOOKAHEAD <= end || end === body.size) return cut;
+  }
 }
 
 async function countText(body: SizedBody, size: number): Promise<number> {
+  // A stream gets enough for the worst cuts. A packet that is left over travels empty.
   if (!body.canSeek) {
-    // Enough for the worst cuts. A packet that is left over travels empty.
-    const least = Math.max(size - LOOKAHEAD, 1);
-    return Math.ceil((body.size - size) / least) + 1;
+    return Math.ceil((body.size - size) / shortest(body, size)) + 1;
   }
   let count = 0;
   for (let start = 0; start < body.size; count++) {
-    start = await seekEnd(body, start, size);
+    start = await findEnd(body, start, size);
   }
   return count;
 }
