@@ -17,6 +17,12 @@ export function codingsOf(headers: Headers): string[] {
     .filter((token) => REAL_CODINGS.test(token));
 }
 
+/** The length of a body, if its headers declare one. */
+export function declaredBytes(headers: Headers): number | undefined {
+  const text = headers.get("content-length");
+  return text !== null && /^\d+$/.test(text) ? Number(text) : undefined;
+}
+
 /** Whether a response with this status never has a body. */
 export function isNullBodyStatus(status: number): boolean {
   return status === 204 || status === 205 || status === 304;

@@ -1,3 +1,4 @@
+import { signalOfCut } from "../internal/body_end.ts";
 import { checkCallback, show } from "../internal/check_option.ts";
 import { ignore } from "../internal/errors.ts";
 import { charsetOf } from "./charset.ts";
@@ -52,6 +53,9 @@ export async function parseFormData(
   if ("bodyUsed" in source && source.bodyUsed) {
     throw new TypeError("Cannot parse form: its body was read already");
   }
+  // The length of a response may be that from before `fetch` decoded it.
+  const request = "signal" in source ? source as Request : undefined;
+  if (request && !framing) signalOfCut(request);
   const body = (source.body ?? new Blob().stream()).getReader();
   try {
     if (Number(headers.get("content-length")) > limits.maxTotalSize) {
@@ -59,7 +63,12 @@ export async function parseFormData(
     }
     return await (framing
       ? readMultipartForm(body, framing, limits, onFile)
-      : readUrlEncoded(body, limits, charsetOf(type) ?? options.charset));
+      : readUrlEncoded(
+        body,
+        limits,
+        charsetOf(type) ?? options.charset,
+        request,
+      ));
   } catch (error) {
     // Not awaited: cancelling a clone's body waits for its twin.
     body.cancel(error).catch(ignore);

@@ -1,15 +1,21 @@
 // URL-encoded forms. `URLSearchParams` has no limits, and knows only UTF-8.
+import { type Framed, wasCutShort } from "../internal/body_end.ts";
 import { fromByteString, toByteString } from "../internal/byte_string.ts";
 import { decodeField, isPlainAscii } from "./charset.ts";
+import { MultipartError } from "./error.ts";
 import { unescapeHex } from "./extended_value.ts";
 import { declaredCharset } from "./form_data_charset.ts";
 import { type FormLimits, overLimit } from "./form_data_options.ts";
 
-/** Reads a URL-encoded form. `charset` counts unless a `_charset_` names another. */
+/**
+ * Reads a URL-encoded form. `charset` counts unless a `_charset_` names another.
+ * Nothing in such a form marks its end, so only its `request` can tell of a cut.
+ */
 export async function readUrlEncoded(
   source: ReadableStreamDefaultReader<Uint8Array>,
   limits: FormLimits,
   charset: string | undefined,
+  request: Framed | undefined,
 ): Promise<FormData> {
   const fields: [name: string, value: string][] = [];
   let [received, offset, fieldBytes] = [0, 0, 0];
@@ -56,6 +62,14 @@ export async function readUrlEncoded(
     if (received > limits.maxTotalSize) {
       throw overLimit(limits, "maxTotalSize", limits.maxTotalSize);
     }
+  }
+  if (request && await wasCutShort(request, received)) {
+    throw new MultipartError(
+      "truncated_body",
+      `Cannot parse form: its body ended early, after ${received} bytes. ` +
+        "The sender broke off, or something else has read it",
+      received,
+    );
   }
   add(open);
 

@@ -1,11 +1,12 @@
 // Cuts a request's body into packets, and adds them to the end of its upload.
 import { ignore } from "../internal/errors.ts";
+import { declaredBytes } from "../internal/http.ts";
 import { SplitError } from "../split/error.ts";
 import { Intake } from "../split/server/intake.ts";
 import { readBody } from "../split/server/read_body.ts";
 import { refuse, tooLarge } from "../split/server/refusals.ts";
 import type { SplitRefusal } from "../split/store/contract.ts";
-import { type Addition, declaredBytes } from "./dialect.ts";
+import type { Addition } from "./dialect.ts";
 import { Refusal } from "./refusal.ts";
 import { CutOff } from "./turns.ts";
 import { tagOf, type Unfinished, type UploadContext } from "./upload.ts";
@@ -75,17 +76,12 @@ export class Appender {
 
   /** Stores the body. If that breaks off, what came is kept, unless it had a checksum. */
   async run(cut?: Promise<CutOff>): Promise<void> {
-    const { request, limits } = this.#context;
     const { hasBody, completes = false, checksum } = this.#addition;
     try {
-      const body = hasBody ? request.body : null;
-      await readBody(
-        body,
-        limits,
-        BROKE_OFF,
-        (chunk) => this.#add(chunk),
-        cut,
-      );
+      if (hasBody) {
+        const options = { problem: BROKE_OFF, cut };
+        await readBody(this.#context, options, (chunk) => this.#add(chunk));
+      }
       await checksum?.verify();
       const end = this.#upload.offset + (this.#packet?.length ?? 0);
       if (completes && (this.#length ?? end) !== end) {

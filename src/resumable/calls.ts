@@ -1,11 +1,11 @@
 // What each request of either protocol does: create, ask, append or cancel.
 import { ignore } from "../internal/errors.ts";
+import { declaredBytes } from "../internal/http.ts";
 import { within } from "../internal/time.ts";
 import { SplitError } from "../split/error.ts";
 import { readBody } from "../split/server/read_body.ts";
 import { UNKNOWN_REQUEST } from "../split/wire/envelope.ts";
 import { Appender, BROKE_OFF, checkAddition } from "./append.ts";
-import { declaredBytes } from "./dialect.ts";
 import { headOf } from "./head.ts";
 import { locationOf, type UploadCall } from "./recognise.ts";
 import { Refusal, wrongOffset } from "./refusal.ts";
@@ -113,13 +113,13 @@ async function append(context: UploadContext): Promise<Response> {
 
 /** A body of undeclared length has to be read to tell. */
 async function bringsBytes(
-  { request, limits }: UploadContext,
+  context: UploadContext,
 ): Promise<boolean> {
-  const declared = declaredBytes(request.headers);
+  const declared = declaredBytes(context.request.headers);
   if (declared !== undefined) return declared > 0;
   const found = new Error("The body has bytes");
   try {
-    await readBody(request.body, limits, BROKE_OFF, (chunk) => {
+    await readBody(context, { problem: BROKE_OFF }, (chunk) => {
       if (chunk.length > 0) throw found;
     });
     return false;

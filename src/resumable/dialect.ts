@@ -72,12 +72,6 @@ export function offerOf(
   };
 }
 
-/** The length of a request's body, if it declares one. */
-export function declaredBytes(headers: Headers): number | undefined {
-  const text = headers.get("content-length");
-  return text !== null && /^\d+$/.test(text) ? Number(text) : undefined;
-}
-
 /** The media type of a request's body, in lower case. */
 export function mediaType(headers: Headers): string {
   return (headers.get("content-type") ?? "").split(";")[0].trim().toLowerCase();

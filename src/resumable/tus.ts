@@ -1,10 +1,9 @@
 // The headers and statuses of tus 1.0.
 import { show } from "../internal/check_option.ts";
-import { codingOf } from "../internal/http.ts";
+import { codingOf, declaredBytes } from "../internal/http.ts";
 import { reply, withHeaders } from "./answer.ts";
 import { algorithms, Checksum } from "./checksum.ts";
 import {
-  declaredBytes,
   type Dialect,
   LARGEST_NUMBER,
   mediaType,

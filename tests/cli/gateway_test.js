@@ -8,6 +8,7 @@ import {
   startServe,
 } from "../support/cli.js";
 import { eventually, sleep } from "../support/harness.js";
+import { CUTS, openStream } from "../support/http2.js";
 import { rawSocket, serve } from "../support/net.js";
 import { tempDir } from "../support/process.js";
 
@@ -290,4 +291,23 @@ test("--dir redirects a folder to its slash, on the same host", async () => {
     );
   }
   assertEquals(await summary(await fetch(`${server.url}/sub`)), [200, "index"]);
+});
+
+test("a body that is cancelled over HTTP/2 breaks off at the backend too", async () => {
+  const outcomes = [];
+  let begun = 0;
+  using upstream = serve(async (request) => {
+    begun++;
+    outcomes.push(await request.text().catch(() => "broke off"));
+    return new Response();
+  });
+  await using gateway = await startServe("--upstream", upstream.url);
+  for (const [turn, { length, code }] of CUTS.entries()) {
+    const headers = { "content-length": length };
+    using stream = await openStream(gateway.url, "POST", headers, utf8("cut"));
+    await eventually(() => begun > turn);
+    await stream.reset(code);
+    await eventually(() => outcomes.length > turn);
+  }
+  assertEquals(outcomes, CUTS.map(() => "broke off"));
 });

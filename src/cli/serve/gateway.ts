@@ -5,6 +5,7 @@ import {
   type IncomingMessage,
   request as requestHttp,
 } from "node:http";
+import { signalOfCut, wasCutShort } from "../../internal/body_end.ts";
 import type { Backend } from "./backend.ts";
 import { wasOnKeptConnection } from "./backend_socket.ts";
 import type { Handler } from "./listen.ts";
@@ -33,9 +34,11 @@ export function gatewayHandler(backend: Backend): Handler {
 }
 
 /** Deno gives a bodiless DELETE a stream, and HTTP/2 may send a body unannounced. */
-async function bodyOf({ body, headers }: Request): Promise<Chunks | undefined> {
+async function bodyOf(request: Request): Promise<Chunks | undefined> {
+  const { body, headers } = request;
   if (!body || headers.get("content-length") === "0") return undefined;
-  const rest = body.values({ preventCancel: true });
+  signalOfCut(request);
+  const rest = wholeChunks(request);
   if (headers.has("content-length") || headers.has("transfer-encoding")) {
     return rest;
   }
@@ -45,6 +48,18 @@ async function bodyOf({ body, headers }: Request): Promise<Chunks | undefined> {
     yield first.value;
     yield* rest;
   })();
+}
+
+/** Throws at a false end, so that the backend sees a broken request too. */
+async function* wholeChunks(request: Request): AsyncGenerator<Uint8Array> {
+  let bytes = 0;
+  for await (const chunk of request.body!.values({ preventCancel: true })) {
+    bytes += chunk.length;
+    yield chunk;
+  }
+  if (await wasCutShort(request, bytes)) {
+    throw new Error("The client's body broke off");
+  }
 }
 
 async function exchange(

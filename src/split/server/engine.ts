@@ -1,4 +1,5 @@
 // What every dialect's wrapper starts from: the settings, and who makes a call.
+import { signalOfCut } from "../../internal/body_end.ts";
 import { SplitError } from "../error.ts";
 import type { SplitCaller } from "../store/contract.ts";
 import { NoRoom } from "../store/rules.ts";
@@ -36,6 +37,8 @@ export class Engine<Rest extends unknown[]> {
     rest: Rest,
     secret: Pick<SplitCaller, "key" | "keepsAnswer">,
   ): Promise<Context> {
+    // The client may cancel while `owner` or the store is at work.
+    if (!["GET", "HEAD"].includes(request.method)) signalOfCut(request);
     const [settings, handler, owner] = [
       this.settings,
       this.#handler,

@@ -57,9 +57,9 @@ async function closeRequest(
   url: string,
   context: Context,
 ): Promise<Response> {
-  const { request, caller, limits } = context;
+  const { request, caller } = context;
   const problem = "A call with maxPackets=end must have no body";
-  await readBody(request.body, limits, problem, ({ length }) => {
+  await readBody(context, { problem }, ({ length }) => {
     if (length > 0) throw new SplitError(problem, { status: 400 });
   });
   const print = isResumable(caller.key)

@@ -1,8 +1,8 @@
 // The calls that bring a request: its packets, and the one that closes an open count.
-import { codingOf } from "../../internal/http.ts";
+import { codingOf, declaredBytes } from "../../internal/http.ts";
 import { SplitError } from "../error.ts";
 import type { SplitCommitment } from "../store/contract.ts";
-import { decode, isGzip } from "../wire/content_coding.ts";
+import { isGzip } from "../wire/content_coding.ts";
 import { Fingerprint } from "../wire/fingerprint.ts";
 import { isResumable, type PacketCall, type SealCall } from "../wire/query.ts";
 import { Intake } from "./intake.ts";
@@ -34,9 +34,7 @@ export async function receivePacket(
     });
   }
 
-  const declared = coding
-    ? 0
-    : Number(request.headers.get("content-length")) || 0;
+  const declared = coding ? 0 : declaredBytes(request.headers) ?? 0;
   const fingerprint = isOpen && isResumable(caller.key)
     ? new Fingerprint()
     : undefined;
@@ -50,13 +48,10 @@ export async function receivePacket(
     checkCount(index);
     // The store refuses this, and ends the transfer, before a byte is read.
     if (declared > limits.maxRequestBytes) await intake.reserve(declared);
-    const body = coding && request.body
-      ? decode(request.body, coding)!
-      : request.body;
     const problem = `The packet's body broke off${
       coding ? " or is not gzip" : ""
     }`;
-    await readBody(body, limits, problem, (chunk) => {
+    await readBody(context, { problem, isGzip: Boolean(coding) }, (chunk) => {
       arrival.moved();
       return intake.push(chunk);
     });
