@@ -155,7 +155,9 @@ function cancel(context: UploadContext): Promise<Response> {
   const { dialect, turns, caller, store } = context;
   return turns.take(caller, false, async () => {
     const held = await store.inspect!(caller);
-    if (held !== "interrupted") receiving(held, context);
+    const hasLeftTrace = held === "interrupted" ||
+      await store.receipt?.(caller) !== undefined;
+    if (!hasLeftTrace) receiving(held, context);
     await store.release(caller);
     return dialect.confirmEnd();
   });

@@ -8,8 +8,8 @@ import { seal } from "../split/server/receive.ts";
 import { refuse } from "../split/server/refusals.ts";
 import { runHandler } from "../split/server/run_handler.ts";
 import type { SplitHolding, SplitRefusal } from "../split/store/contract.ts";
-import { readAnswer } from "./answer.ts";
 import type { Dialect, Offer } from "./dialect.ts";
+import { concludeUpload, readReceipt } from "./receipt.ts";
 import { Refusal, unknownUpload } from "./refusal.ts";
 import type { Turns } from "./turns.ts";
 
@@ -105,10 +105,11 @@ export async function takeOver(
   context: Context,
 ): Promise<Unfinished | undefined> {
   const { store, caller } = context;
-  const held = receiving(
-    await store.takeOver!(caller, { trim: true }),
-    context,
-  );
+  const taken = await store.takeOver!(caller, { trim: true });
+  // It may have left a receipt, for which `settle` looks.
+  const held = taken === "unknownRequest"
+    ? undefined
+    : receiving(taken, context);
   if (!held) return undefined;
   const { requestId, count, bytes: offset, expiresAt } = held;
   const { version, length, metadata }: Facts & { version: number } =
@@ -172,11 +173,11 @@ export async function settle(
       await runHandler(whole, context, facts);
     }
     const held = await store.inspect!(caller);
-    if (typeof held === "string") throw gone(held, context);
+    if (typeof held === "string") return await recall(held, context);
     if (held.state === "answered") {
       const first = await store.read(caller, 0);
-      if (typeof first === "string") throw gone(first, context);
-      return readAnswer(first, context);
+      if (typeof first === "string") return await recall(first, context);
+      return await concludeUpload(first, context);
     }
     if (Date.now() >= deadline || request.signal.aborted) throw stillRunning();
     await delay(Math.min(wait, LONGEST_POLL_MS));
@@ -191,6 +192,16 @@ export function stillRunning(): Refusal {
     503,
     "The upload has arrived, and its handler is still at work",
   );
+}
+
+/** Gives what is left of an upload that the store no longer has, or throws. */
+async function recall(
+  refusal: SplitRefusal | "running",
+  context: Context,
+): Promise<Finished> {
+  const upload = await readReceipt(context);
+  if (!upload) throw gone(refusal, context);
+  return upload;
 }
 
 function gone(refusal: SplitRefusal | "running", { limits }: Context): Error {

@@ -77,6 +77,8 @@ export function withResumableUploads<Rest extends unknown[]>(
     ),
   });
   const turns = new Turns();
+  const { leaveReceipt, receipt } = engine.settings.store;
+  const leavesReceipt = Boolean(leaveReceipt && receipt);
 
   async function serveCall(
     call: UploadCall,
@@ -91,7 +93,7 @@ export function withResumableUploads<Rest extends unknown[]>(
     try {
       dialect.checkVersion(request.headers, method);
       // No `splitKey` has a colon, so a shared store keeps the dialects apart.
-      const secret = { key: `upload:${id}`, keepsAnswer: true };
+      const secret = { key: `upload:${id}`, keepsAnswer: true, leavesReceipt };
       const context = await engine.contextOf(request, rest, secret);
       return await answerCall(call, { ...context, dialect, offer, turns });
     } catch (error) {

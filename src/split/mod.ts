@@ -21,6 +21,7 @@ export type {
   SplitOutcome,
   SplitPacket,
   SplitReading,
+  SplitReceipt,
   SplitRefusal,
   SplitStore,
   SplitUsage,

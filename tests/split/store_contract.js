@@ -10,6 +10,7 @@ import { assertBytes, compress, randomBytes } from "../support/bytes.js";
 import { echo, KEY, splitServer, stalledPacket } from "../support/split.js";
 import { eventually, sleep } from "../support/harness.js";
 import { resumeContract } from "./resume_contract.js";
+import { roomContract } from "./room_contract.js";
 
 const K = `&splitKey=${KEY}`;
 const owner = (request) => request.headers.get("user");
@@ -374,4 +375,5 @@ export function storeContract(define) {
   });
 
   resumeContract(test);
+  roomContract(define);
 }

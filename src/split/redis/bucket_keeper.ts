@@ -107,10 +107,10 @@ export class BucketKeeper implements Keeper {
     { summary, failed }: SplitOutcome,
   ): Promise<number | SplitRefusal> {
     // The server's own heartbeat has stopped, and the last puts may outlast the lease.
-    const heartbeat = setInterval(
-      () => this.#script.run({ step: "renew", ...run }).catch(ignore),
-      HEARTBEAT_MS,
-    );
+    const heartbeat = setInterval(() => {
+      this.#script.leases.hold(run);
+      this.#script.run({ step: "renew", ...run }).catch(ignore);
+    }, HEARTBEAT_MS);
     try {
       if (!failed) await this.#writerOf(run, ANSWER).end();
     } finally {

@@ -22,6 +22,8 @@ export interface Exchange<Result> {
 
 /** Silence is counted in ticks, so that a blocked event loop is not taken for it. */
 const TICKS = 4;
+/** A tick that is late counts this little: a busy loop needs several turns to send and read. */
+const LATE_TICK = 0.1;
 /** How much of a lease a renewal should spend behind packets. */
 const QUEUED_SHARE_OF_LEASE = 0.1;
 
@@ -119,8 +121,11 @@ export class Connection {
 
   /** A long queue is no fault while replies keep coming. */
   #watch(): Timer {
+    const tickMs = this.#timeoutMs / TICKS;
+    const lateAt = performance.now() + 2 * tickMs;
     return setBackgroundTimeout(() => {
-      if (this.#waiting.size > 0 && ++this.#silentTicks > TICKS) {
+      this.#silentTicks += performance.now() > lateAt ? LATE_TICK : 1;
+      if (this.#waiting.size > 0 && this.#silentTicks > TICKS) {
         const error = new Error(`Redis sent nothing for ${this.#timeoutMs} ms`);
         for (const reject of this.#waiting.keys()) reject(error);
         this.#waiting.clear();
@@ -129,7 +134,7 @@ export class Connection {
         this.#disconnect();
       }
       this.#timer = this.#waiting.size > 0 ? this.#watch() : undefined;
-    }, this.#timeoutMs / TICKS);
+    }, tickMs);
   }
 }
 

@@ -66,7 +66,8 @@ export class OwnLink {
 
   /** Starts to connect. */
   constructor(url: string) {
-    const socket = { reconnectStrategy: false } as const;
+    // The client's own timeout would take a busy event loop for a silent Redis.
+    const socket = { reconnectStrategy: false, connectTimeout: 0 } as const;
     const client = createClient({ url, socket, RESP: 2 });
     // Each failure also rejects the commands that it affects.
     client.on("error", ignore);

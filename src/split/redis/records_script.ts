@@ -14,7 +14,9 @@ local RECORDS, DEADLINES = base .. 'records', base .. 'deadlines'
 local INDEX, USAGE = base .. 'index', base .. 'usage'
 local SPARE, MARKERS = base .. 'spare', base .. 'markers'
 local OBJECTS, PUTS = base .. 'objects', base .. 'puts'
-local SHARED = { RECORDS, DEADLINES, INDEX, USAGE, SPARE,
+local YIELDING, WAITING = base .. 'yielding', base .. 'waiting'
+local RECEIPTS = base .. 'receipts'
+local SHARED = { RECORDS, DEADLINES, INDEX, USAGE, SPARE, YIELDING, WAITING,
   base .. 'requestIds', base .. 'responseIds' }
 
 local function isInBucket(transfer)
@@ -38,6 +40,8 @@ end
 local function requestKey(transfer) return (keysOf(transfer)) end
 
 local function answerKey(transfer) return select(2, keysOf(transfer)) end
+
+local function receiptKey(scope) return base .. 'receipt:' .. scope end
 
 -- Has the next collection look at a group of objects. It alone decides what goes.
 local function review(name, group)
@@ -134,10 +138,41 @@ local function isMarked(member)
   return call.keyed and (tonumber(run('ZSCORE', MARKERS, member)) or 0) > now
 end
 
+-- Members sort by account and then by age, so one set serves all accounts.
+local function list(key, transfer, entry, isListed)
+  for _, account in ipairs(entry and { '', transfer.owner } or {}) do
+    if isListed then run('ZADD', key, 0, account .. ':' .. entry)
+    else run('ZREM', key, account .. ':' .. entry) end
+  end
+end
+
+local function stamp(time) return string.format('%014.0f', time) end
+
+-- The fields in which a record has its entries in these sets.
+local FIELD_OF = { [YIELDING] = 'yieldingAs', [WAITING] = 'waitingAs' }
+
+local function setEntry(key, transfer, figures)
+  list(key, transfer, transfer[FIELD_OF[key]], false)
+  transfer[FIELD_OF[key]] = figures and figures .. ':' .. transfer.name or nil
+  list(key, transfer, transfer[FIELD_OF[key]], true)
+end
+
+local function relist(transfer)
+  local time, wait = stamp(transfer.activeAt), transfer.wait
+  local isReceiving = transfer.state == 'receiving'
+  -- The microseconds keep the order of transfers that were used in one millisecond.
+  setEntry(YIELDING, transfer, (isReceiving or transfer.receipt)
+    and string.format('%s.%03d', time, clock[2] % 1000))
+  setEntry(WAITING, transfer, isReceiving and wait
+    and string.format('%s,%.0f,%s,%.0f', time, transfer.held, wait.limit, wait.bytes))
+end
+
 local function touch(transfer, ms)
   local isRunning = transfer.state == 'running'
   ms = ms or (isRunning and call.leaseMs) or transfer.idleMs
   transfer.deadline = math.min(after(ms), transfer.endOfLife)
+  transfer.activeAt = now
+  relist(transfer)
   save(transfer)
   for _, key in ipairs { firstKeys(transfer) } do run('PEXPIREAT', key, transfer.deadline) end
   if isInBucket(transfer) then
@@ -173,13 +208,11 @@ local function freeId(transfer, kind)
   end
 end
 
--- Members sort by account and then by age, so one set serves all accounts.
-local function setSpare(transfer, command)
-  for _, account in ipairs { '', transfer.owner } do
-    local member = account .. ':' .. transfer.spareSince .. ':' .. transfer.name
-    if command == 'ZADD' then run(command, SPARE, 0, member)
-    else run(command, SPARE, member) end
-  end
+local function makeSpare(transfer)
+  if transfer.spareSince then return end
+  -- The microseconds keep the order of answers that became spare in one millisecond.
+  transfer.spareSince = string.format('%.0f.%03d', now, clock[2] % 1000)
+  list(SPARE, transfer, transfer.spareSince .. ':' .. transfer.name, true)
 end
 
 local function closeUpload(upload)
@@ -197,7 +230,8 @@ local function drop(transfer)
   dropRequest(transfer)
   dropAnswer(transfer)
   if transfer.keyed then run('HDEL', INDEX, transfer.scope) end
-  if transfer.spareSince then setSpare(transfer, 'ZREM') end
+  list(SPARE, transfer, transfer.spareSince and transfer.spareSince .. ':' .. transfer.name, false)
+  for key in pairs(FIELD_OF) do setEntry(key, transfer, nil) end
   freeId(transfer, 'requestId')
   freeId(transfer, 'responseId')
   forget(transfer, -1)
@@ -224,36 +258,6 @@ local function sweep(most)
     run('ZREM', DEADLINES, name)
   end
   return #due > 0
-end
-
-local function fits(account, measure, amount, limit)
-  while used(measure .. account) + amount > limit do
-    if not sweep(32) then
-      local oldest = run('ZRANGEBYLEX', SPARE,
-        '[' .. account .. ':', '(' .. account .. ';', 'LIMIT', 0, 1)[1]
-      if not oldest then return false end
-      run('ZREM', SPARE, oldest)
-      local spare = load(oldest:match('^[^:]*:[^:]*:(.*)'))
-      if spare then drop(spare) end
-    end
-  end
-  return true
-end
-
--- Adds to the counts if room can be made, or names the limit in the way.
-local function claim(bytes, transfers)
-  for _, rule in ipairs {
-    { call.owner, 'transfers', transfers, 'maxOwnerTransfers' },
-    { call.owner, 'bytes', bytes, 'maxOwnerBytes' },
-    { '', 'transfers', transfers, 'maxTransfers' },
-    { '', 'bytes', bytes, 'maxStoredBytes' },
-  } do
-    local account, measure, amount, limit = rule[1], rule[2], rule[3], rule[4]
-    if account and amount and not fits(account, measure, amount, limits[limit]) then
-      return limit
-    end
-  end
-  adjust(call.owner, bytes, transfers)
 end
 
 local function packetSize(transfer, index)

@@ -94,6 +94,8 @@ const SHAPES = {
   inspect: holding,
   takeOver: holding,
   seal: commitment,
+  leaveReceipt: nothing,
+  receipt: either(nothing, text),
   record: flag,
   collect: list(many(list(text, flag)), flag),
   collected: nothing,

@@ -56,10 +56,22 @@ function steps.takeOver()
     takeId(transfer, 'requestId', 'random')
     if call.trim then dropFrom(transfer, firstMissing(transfer)) end
     touch(transfer)
-  elseif not transfer and gone() ~= 'interrupted' then
+  elseif not transfer and gone() ~= 'interrupted' and not steps.receipt() then
     run('ZREM', MARKERS, call.scope)
   end
   return steps.inspect()
+end
+
+function steps.leaveReceipt()
+  local transfer = find()
+  if not transfer or transfer.state ~= 'answered' or transfer.receipt then return end
+  transfer.receipt = ARGV[2]
+  if call.isWhole then makeSpare(transfer) end
+  touch(transfer)
+end
+
+function steps.receipt()
+  return run('GET', receiptKey(call.scope))
 end
 
 function steps.seal()

@@ -1,8 +1,10 @@
 // Runs one step of the Lua script.
 import { createHash } from "node:crypto";
+import { ignore } from "../../internal/errors.ts";
 import type { SplitCaller } from "../store/contract.ts";
 import { scopeOf } from "../store/rules.ts";
 import type { Connection, Exchange } from "./connection.ts";
+import { Leases } from "./leases.ts";
 import type { Command } from "./link.ts";
 import { OBJECTS_SCRIPT } from "./objects_script.ts";
 import { RECORDS_SCRIPT } from "./records_script.ts";
@@ -13,6 +15,7 @@ import {
   type StepName,
 } from "./replies.ts";
 import { RESUME_SCRIPT } from "./resume_script.ts";
+import { ROOM_SCRIPT } from "./room_script.ts";
 import { STEPS_SCRIPT } from "./steps_script.ts";
 
 /** A step's name and arguments. The script sees all but `text` as JSON. */
@@ -24,7 +27,7 @@ interface Step<Name extends StepName = StepName> {
 }
 
 const SCRIPT =
-  `${RECORDS_SCRIPT}${STEPS_SCRIPT}${RESUME_SCRIPT}${OBJECTS_SCRIPT}
+  `${RECORDS_SCRIPT}${ROOM_SCRIPT}${STEPS_SCRIPT}${RESUME_SCRIPT}${OBJECTS_SCRIPT}
 sweep(8)
 local result = steps[call.step]()
 expireShared()
@@ -39,6 +42,8 @@ function hash(text: string): string {
 
 /** The script, on one connection and under one prefix. */
 export class Script {
+  /** The runs on this server. Each step first renews them, if timers have not. */
+  readonly leases: Leases;
   #connection: Connection;
   #base: string;
   #leaseMs: number;
@@ -48,6 +53,10 @@ export class Script {
     this.#connection = connection;
     this.#base = base;
     this.#leaseMs = leaseMs;
+    this.leases = new Leases(
+      leaseMs,
+      (run) => this.run({ step: "renew", ...run }).catch(ignore),
+    );
   }
 
   /** The key of a request's packets. */
@@ -79,6 +88,7 @@ export class Script {
     write: Command,
     step: Step<Name>,
   ): Promise<Reply<Name>> {
+    this.leases.catchUp();
     // Not by hash: a miss would leave the key without an expiry.
     const script = ["EVAL", SCRIPT, ...this.#argumentsOf(step)];
     return this.#connection.send({
@@ -123,6 +133,7 @@ export class Script {
     step: Step,
     before: Exchange<Result>,
   ): Promise<Result> {
+    this.leases.catchUp();
     const args = this.#argumentsOf(step);
     const send = (...command: string[]): Promise<Result> =>
       this.#connection.send({
@@ -143,6 +154,7 @@ export class Script {
       owner: caller.owner === undefined ? undefined : hash(caller.owner),
       keyed: caller.key !== undefined,
       keepsAnswer: caller.keepsAnswer,
+      leavesReceipt: caller.leavesReceipt,
       limits: caller.limits,
       leaseMs: this.#leaseMs,
     };

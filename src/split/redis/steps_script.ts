@@ -76,7 +76,7 @@ local function transferOf(upload)
 end
 
 local function start(transfer)
-  transfer.state, transfer.completedBy = 'running', call.upload
+  transfer.state, transfer.completedBy, transfer.wait = 'running', call.upload, nil
   freeId(transfer, 'requestId')
   touch(transfer)
   local head = run('HGET', requestKey(transfer), 'head')
@@ -96,13 +96,17 @@ function steps.admit()
   elseif call.requestId or isMarked(call.scope) or gone() == 'interrupted' then
     return gone()
   end
-  local refusal = claim(${PACKET_COST} + (transfer and 0 or call.cost), not transfer and 1)
+  local refusal = claim(transfer and { bytes = ${PACKET_COST}, asker = transfer }
+    or { bytes = ${PACKET_COST} + call.cost, transfers = 1 })
   if refusal then return refusal end
   transfer = transfer or open()
   local upload = {
     name = 'upload:' .. call.upload, transfer = transfer.name, index = call.index,
     owner = call.owner, held = ${PACKET_COST}, deadline = after(transfer.idleMs),
     requestId = transfer.requestId,
+    -- The last packet may be short, so it is left out of an estimate.
+    requestLength = math.min(9e13, call.requestLength
+      or countOf(transfer) < math.huge and (countOf(transfer) - 1) * (call.length or 0) or 0),
   }
   save(upload)
   transfer.uploads[upload.name] = true
@@ -119,7 +123,10 @@ function steps.reserve()
     if isReceiving then drop(transfer) end
     return 'maxRequestBytes'
   end
-  local refusal = claim(bytes)
+  local refusal = claim {
+    bytes = bytes, asker = isReceiving and transfer, arrived = upload.held,
+    rest = isReceiving and (upload.requestLength or 0) - sizeWith(transfer, upload, 0),
+  }
   if refusal then return refusal end
   upload.held, upload.deadline = upload.held + bytes, after(transfer.idleMs)
   save(upload)
@@ -148,6 +155,7 @@ function steps.commit()
   transfer.received = transfer.received + 1
   transfer.requestBytes = transfer.requestBytes + size
   hold(transfer, size + ${PACKET_COST})
+  transfer.wait = nil
   if transfer.received >= countOf(transfer) then return start(transfer) end
   touch(transfer)
   return tonumber(transfer.requestId)
@@ -189,7 +197,7 @@ end
 -- Packets from the index call.first on have just been written to call.key, or have places.
 function steps.append()
   local transfer = running()
-  local refusal = not transfer and gone() or claim(call.cost)
+  local refusal = not transfer and gone() or claim { bytes = call.cost }
   if refusal then
     for at = 0, call.key and call.count - 1 or -1 do run('HDEL', call.key, call.first + at) end
     return refusal
@@ -253,26 +261,29 @@ function steps.read()
   for _, index in ipairs(call.indexes) do
     if run('HEXISTS', key, index) == 1 then
       found = found or { transfer.answered, run('HGET', key, 'summary') }
-      transfer.seen = transfer.seen + run('HSETNX', key, 'seen' .. index, '')
+      if not call.leavesReceipt then
+        transfer.seen = transfer.seen + run('HSETNX', key, 'seen' .. index, '')
+      end
     end
   end
   if not found then return 'badIndex' end
+  transfer.keepsAnswer = transfer.keepsAnswer or call.keepsAnswer
   if transfer.seen < transfer.answered then touch(transfer)
   elseif not call.keyed then drop(transfer)
   else
     freeId(transfer, 'responseId')
-    transfer.spareSince = transfer.spareSince or now
-    setSpare(transfer, 'ZADD')
-    touch(transfer, not call.keepsAnswer and math.min(${LINGER_MS}, transfer.idleMs))
+    makeSpare(transfer)
+    touch(transfer, not transfer.keepsAnswer and math.min(${LINGER_MS}, transfer.idleMs))
   end
   return found
 end
 
 function steps.release()
   local transfer = find()
-  if transfer then drop(transfer)
-  elseif gone() ~= 'interrupted' then return end
-  mark(transfer or { keyed = true, scope = call.scope, idleMs = limits.idleTimeoutMs }, now)
+  if transfer then drop(transfer) end
+  run('UNLINK', receiptKey(call.scope))
+  -- Without a transfer, the release may have overtaken the first packet.
+  mark(transfer or { keyed = call.keyed, scope = call.scope, idleMs = limits.idleTimeoutMs }, now)
 end
 
 function steps.usage()

@@ -9,6 +9,7 @@ import type {
   SplitOutcome,
   SplitPacket,
   SplitReading,
+  SplitReceipt,
   SplitRefusal,
   SplitStore,
   SplitUsage,
@@ -124,6 +125,8 @@ export class RedisStore implements SplitStore, AsyncDisposable {
       index: String(packet.index),
       requestId: packet.requestId?.toString(),
       count: packet.count?.toString(),
+      length: finite(packet.length),
+      requestLength: finite(packet.requestLength),
       randomId: randomId(),
       hasBodies: this.#inBucket !== undefined,
       cost: transferCost(caller, packet.head),
@@ -158,7 +161,7 @@ export class RedisStore implements SplitStore, AsyncDisposable {
       tag,
     );
     this.#transferOfUpload.delete(upload);
-    return asCommitment(reply);
+    return this.#noteRun(caller, asCommitment(reply));
   }
 
   /** See {@linkcode SplitStore.abandon}. If Redis is down, it keeps trying a while. */
@@ -199,6 +202,7 @@ export class RedisStore implements SplitStore, AsyncDisposable {
 
   /** See {@linkcode SplitStore.renew}. */
   async renew(caller: SplitCaller, transfer: string): Promise<boolean> {
+    this.#script.leases.hold({ caller, transfer });
     return await this.#script.run({ step: "renew", caller, transfer }) === 1;
   }
 
@@ -218,7 +222,10 @@ export class RedisStore implements SplitStore, AsyncDisposable {
     outcome: SplitOutcome,
   ): Promise<number | SplitRefusal> {
     return this.#keeperOf(transfer).finish({ caller, transfer }, outcome)
-      .finally(() => this.#collector?.hurry());
+      .finally(() => {
+        this.#script.leases.end(transfer);
+        this.#collector?.hurry();
+      });
   }
 
   /** See {@linkcode SplitStore.read}. */
@@ -277,18 +284,40 @@ export class RedisStore implements SplitStore, AsyncDisposable {
       count,
       hasBodies: this.#inBucket !== undefined,
     };
-    return asCommitment(await this.#script.run({ step: "seal", ...fields }));
+    const reply = await this.#script.run({ step: "seal", ...fields });
+    return this.#noteRun(caller, asCommitment(reply));
+  }
+
+  /** See {@linkcode SplitStore.leaveReceipt}. */
+  async leaveReceipt(
+    caller: SplitCaller,
+    receipt: SplitReceipt,
+  ): Promise<void> {
+    await this.#script.run({ step: "leaveReceipt", caller, ...receipt });
+  }
+
+  /** See {@linkcode SplitStore.receipt}. */
+  async receipt(caller: SplitCaller): Promise<string | undefined> {
+    return await this.#script.run({ step: "receipt", caller }) ?? undefined;
   }
 
   /** Closes the connection, unless it is a `client` of yours. Transfers stay in Redis. */
   close(): Promise<void> {
     this.#collector?.close();
+    this.#script.leases.clear();
     return this.#connection.close();
   }
 
   /** The same as `close`. */
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
+  }
+
+  #noteRun(caller: SplitCaller, commitment: SplitCommitment): SplitCommitment {
+    if (typeof commitment === "object") {
+      this.#script.leases.hold({ caller, transfer: commitment.transfer });
+    }
+    return commitment;
   }
 
   /** A transfer's bytes stay where the server that opened it keeps them. */
@@ -309,4 +338,9 @@ export class RedisStore implements SplitStore, AsyncDisposable {
       yield* parts;
     }
   }
+}
+
+/** JSON would turn any other number into a null, on which Lua cannot count. */
+function finite(length: number | undefined): number | undefined {
+  return Number.isFinite(length) ? length : undefined;
 }

@@ -3,15 +3,17 @@ import type {
   SplitAnswerPacket,
   SplitCaller,
   SplitOutcome,
+  SplitReceipt,
   SplitRefusal,
 } from "./contract.ts";
 import type { Registry } from "./registry.ts";
-import { costOf, LINGER_MS } from "./rules.ts";
+import { costOf } from "./rules.ts";
 import type { Sized, Transfer } from "./transfer.ts";
 
 /** Each method but `find` and `settle` is the `SplitStore` step of the same name. */
 export class Answering<Bytes extends Sized> {
   #registry: Registry<Bytes>;
+  #lastSpareSince = 0;
 
   constructor(registry: Registry<Bytes>) {
     this.#registry = registry;
@@ -32,7 +34,7 @@ export class Answering<Bytes extends Sized> {
     const transfer = registry.running(name);
     if (!transfer) return "unknownRequest";
     const cost = costOf(packets);
-    const refusal = registry.ledger.makeRoom(caller, cost);
+    const refusal = registry.ledger.makeRoom(caller, { bytes: cost });
     if (refusal) return refusal;
     registry.hold(transfer, cost);
     for (const packet of packets) transfer.answer.push(packet);
@@ -41,6 +43,7 @@ export class Answering<Bytes extends Sized> {
 
   /** `empty` is the one packet of a failed run. */
   finish(
+    caller: SplitCaller,
     name: string,
     { summary, failed }: SplitOutcome,
     empty: Bytes,
@@ -49,7 +52,7 @@ export class Answering<Bytes extends Sized> {
     const transfer = registry.running(name);
     if (!transfer) return "unknownRequest";
     registry.dropPackets(transfer, () => true);
-    const responseId = registry.responses.next(transfer.caller.limits.ids);
+    const responseId = registry.responses.next(caller.limits.ids);
     const answer = {
       responseId,
       summary,
@@ -69,7 +72,11 @@ export class Answering<Bytes extends Sized> {
     const growth = costOf(done.answer) - costOf(transfer.answer);
     this.#registry.hold(transfer, done.summary.length + growth);
     Object.assign(transfer, done, { state: "answered" });
-    this.#registry.responses.set(done.responseId, transfer);
+    const { spareSince = 0 } = transfer;
+    this.#lastSpareSince = Math.max(this.#lastSpareSince, spareSince);
+    if (!transfer.isRead) {
+      this.#registry.responses.set(done.responseId, transfer);
+    }
   }
 
   /** The first half of the step `read`: gives the transfer if it has that packet. */
@@ -97,16 +104,53 @@ export class Answering<Bytes extends Sized> {
     const registry = this.#registry;
     if (transfer.state === "ended") return "unknownResponse";
     const { answer, seen, summary } = transfer;
-    seen.add(index);
-    transfer.keepsAnswer ||= caller.keepsAnswer;
-    if (seen.size < answer.length) registry.touch(transfer);
-    else if (caller.key === undefined) registry.end(transfer);
-    else {
-      registry.responses.delete(transfer.responseId, transfer);
-      registry.ledger.setSpare(caller, transfer, true);
-      const longest = transfer.keepsAnswer ? Infinity : LINGER_MS;
-      registry.touch(transfer, Math.min(longest, caller.limits.idleTimeoutMs));
+    const reading = {
+      id: transfer.responseId!,
+      count: answer.length,
+      summary,
+      packet,
+    };
+    if (caller.leavesReceipt) {
+      registry.touch(transfer);
+      return reading;
     }
-    return { id: transfer.responseId!, count: answer.length, summary, packet };
+    const isFirstRead = !seen.has(index);
+    const isLastRead = seen.add(index).size === answer.length &&
+      !transfer.isRead;
+    if (isLastRead && caller.key === undefined) {
+      registry.end(transfer);
+      return reading;
+    }
+    const beginsKeeping = caller.keepsAnswer && !transfer.keepsAnswer;
+    if (beginsKeeping) transfer.keepsAnswer = true;
+    if (isLastRead) {
+      transfer.isRead = true;
+      registry.responses.delete(transfer.responseId, transfer);
+      this.#makeSpare(transfer);
+    }
+    if (isFirstRead) registry.journal?.notes.touch(transfer, index);
+    registry.touch(transfer);
+    if (isLastRead || beginsKeeping) registry.journal?.notes.save(transfer);
+    return reading;
+  }
+
+  leaveReceipt(caller: SplitCaller, { text, isWhole }: SplitReceipt): void {
+    const registry = this.#registry;
+    const transfer = registry.find(caller);
+    if (transfer?.state !== "answered" || transfer.receipt !== undefined) {
+      return;
+    }
+    transfer.receipt = text;
+    if (isWhole) this.#makeSpare(transfer);
+    registry.touch(transfer);
+    registry.journal?.notes.save(transfer);
+  }
+
+  #makeSpare(transfer: Transfer<Bytes>): void {
+    if (transfer.spareSince !== undefined) return;
+    // No two times are equal, so that a restart can restore their order.
+    this.#lastSpareSince = Math.max(Date.now(), this.#lastSpareSince + 0.001);
+    transfer.spareSince = this.#lastSpareSince;
+    this.#registry.ledger.list("spare", transfer, true);
   }
 }

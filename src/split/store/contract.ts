@@ -29,6 +29,8 @@ export interface SplitCaller {
    * answer that was read lingers for the idle timeout, unless room is needed.
    */
   keepsAnswer?: boolean;
+  /** Reading an answer does not make it spare, because `leaveReceipt` decides that. */
+  leavesReceipt?: boolean;
 }
 
 /** Why a store declined a step: a bad reference, or the limit that was hit. */
@@ -54,6 +56,10 @@ export interface SplitPacket {
   count?: number;
   /** What to keep of an opening packet's method, URL and headers. It is opaque. */
   head: string;
+  /** The packet's declared length. With a count, it suggests the request's. */
+  length?: number;
+  /** The whole request's declared length. */
+  requestLength?: number;
 }
 
 /** A request that has all its packets, and awaits its one run of the handler. */
@@ -74,6 +80,14 @@ export interface SplitOutcome {
   summary: string;
   /** Whether there is no answer. */
   failed: boolean;
+}
+
+/** What stays of an answer that a full store drops. */
+export interface SplitReceipt {
+  /** Up to 2,048 characters. It is opaque. */
+  text: string;
+  /** Whether it has all of the answer, which may then be dropped at once. */
+  isWhole: boolean;
 }
 
 /** One packet of an answer, with what all its packets share. */
@@ -139,7 +153,8 @@ export type SplitReading = SplitAnswerPacket | "running" | SplitRefusal;
  *
  * A store may leave out the optional steps. What needs them is then not offered.
  * Resuming and requests of unknown length need `inspect`, `takeOver` and `seal`.
- * Packets larger than memory need `spill` and `takeAll`.
+ * Packets larger than memory need `spill` and `takeAll`. Without `leaveReceipt`
+ * and `receipt`, a full store may forget that a resumable upload has finished.
  */
 export interface SplitStore {
   /** Larger defaults, from a store that keeps bytes outside memory. */
@@ -237,8 +252,9 @@ export interface SplitStore {
   ): Promise<SplitReading>;
 
   /**
-   * Ends the transfer of the caller's key, if there is one. If its run was
-   * interrupted, that is no longer told.
+   * Ends the transfer of the caller's key, if there is one. Either way, a late
+   * packet can no longer open one. If its run was interrupted, that is no longer
+   * told, and any receipt is forgotten.
    */
   release(caller: SplitCaller): Promise<void>;
 
@@ -259,7 +275,7 @@ export interface SplitStore {
    * receiving gets a new random `requestId`, and its uploads can no longer
    * reserve or commit. That counts as progress. With `trim`, the packets after
    * the first missing one are dropped. If there is no transfer, the key may be
-   * used again, unless its run was interrupted.
+   * used again, unless its run was interrupted or it has left a receipt.
    */
   takeOver?(
     caller: SplitCaller,
@@ -276,6 +292,15 @@ export interface SplitStore {
     upload: string,
     request: { requestId: number; count: number },
   ): Promise<SplitCommitment>;
+
+  /**
+   * Lets a full store drop the answer of the caller's key: at once if the receipt
+   * is whole, and else when it has gone unread for five minutes.
+   */
+  leaveReceipt?(caller: SplitCaller, receipt: SplitReceipt): Promise<void>;
+
+  /** The text of the receipt, for one idle timeout after a full store dropped its answer. */
+  receipt?(caller: SplitCaller): Promise<string | undefined>;
 
   /**
    * Keeps the next part of an upload's body, which has been reserved. `commit`

@@ -11,6 +11,7 @@ import type {
   SplitOutcome,
   SplitPacket,
   SplitReading,
+  SplitReceipt,
   SplitRefusal,
   SplitStore,
   SplitUsage,
@@ -245,12 +246,12 @@ export class FileStore implements SplitStore, AsyncDisposable {
 
   /** See {@linkcode SplitStore.finish}. */
   async finish(
-    _caller: SplitCaller,
+    caller: SplitCaller,
     transfer: string,
     outcome: SplitOutcome,
   ): Promise<number | SplitRefusal> {
     this.#checkOpen();
-    return this.#answering.finish(transfer, outcome, {
+    return this.#answering.finish(caller, transfer, outcome, {
       offset: 0,
       length: 0,
       crc: 0,
@@ -275,8 +276,22 @@ export class FileStore implements SplitStore, AsyncDisposable {
         ? this.#registry.gone(caller)
         : "unknownResponse";
     }
-    this.#folder.noteProgress(transfer);
     return this.#answering.read(caller, transfer, index, packet);
+  }
+
+  /** See {@linkcode SplitStore.leaveReceipt}. */
+  async leaveReceipt(
+    caller: SplitCaller,
+    receipt: SplitReceipt,
+  ): Promise<void> {
+    this.#checkOpen();
+    this.#answering.leaveReceipt(caller, receipt);
+  }
+
+  /** See {@linkcode SplitStore.receipt}. */
+  async receipt(caller: SplitCaller): Promise<string | undefined> {
+    this.#checkOpen();
+    return this.#registry.markers.receipt(caller);
   }
 
   /** See {@linkcode SplitStore.release}. */

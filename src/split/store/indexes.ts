@@ -1,4 +1,4 @@
-// The three tables that stand beside the transfers.
+// The tables of ids and of markers that stand beside the transfers.
 import { setBackgroundTimeout, type Timer } from "../../internal/time.ts";
 import type { SplitCaller, SplitLimits } from "./contract.ts";
 import { MAX_MARKERS, randomId, scopeOf } from "./rules.ts";
@@ -44,6 +44,8 @@ export interface Mark {
   name: string;
   marker: Marker;
   expiry: number;
+  /** What stays of an answer that was dropped for room. */
+  receipt?: string;
 }
 
 /** Keeps marks beyond the process. No method may throw. */
@@ -53,6 +55,8 @@ export interface MarkJournal {
   /** `transfer` names the one whose end this is. */
   add(mark: Mark, transfer?: string): void;
   remove(mark: Mark): void;
+  /** Gives the receipt that was added with a mark. */
+  receiptOf(mark: Mark): string | undefined;
 }
 
 /** Remembers ended keyed transfers, so that a late repeat starts nothing. */
@@ -66,13 +70,24 @@ export class Markers {
     this.#journal = journal;
   }
 
-  /** Marks the caller's key as used, for one idle timeout, as its `transfer` ends. */
-  add(caller: SplitCaller, marker: Marker, transfer?: string): void {
-    const expiry = Date.now() + caller.limits.idleTimeoutMs;
-    const mark = { name: this.#nameOf(caller), marker, expiry };
+  /** Marks the caller's key as used, for one idle timeout from the end of its `transfer`. */
+  add(
+    caller: SplitCaller,
+    marker: Marker,
+    { transfer, receipt, endedAt = Date.now() }: {
+      transfer?: string;
+      receipt?: string;
+      endedAt?: number;
+    } = {},
+  ): void {
+    const expiry = endedAt + caller.limits.idleTimeoutMs;
+    const mark = { name: this.#nameOf(caller), marker, expiry, receipt };
     const old = this.#marks.get(mark.name);
-    if (old?.marker === marker && old.expiry === expiry) return;
     this.#journal?.add(mark, transfer);
+    // The journal has just replaced such a mark, and must not remove it.
+    if (old?.marker === marker && old.expiry === expiry) {
+      this.#marks.delete(mark.name);
+    }
     this.restore(mark);
   }
 
@@ -87,8 +102,13 @@ export class Markers {
 
   /** The marker of the caller's key, if it has one. */
   get(caller: SplitCaller): Marker | undefined {
-    const mark = this.#marks.get(this.#nameOf(caller));
-    return mark && mark.expiry > Date.now() ? mark.marker : undefined;
+    return this.#find(caller)?.marker;
+  }
+
+  /** The receipt of the caller's key, if it has one. */
+  receipt(caller: SplitCaller): string | undefined {
+    const mark = this.#find(caller);
+    return mark && (mark.receipt ?? this.#journal?.receiptOf(mark));
   }
 
   /** Frees the caller's key. */
@@ -109,6 +129,11 @@ export class Markers {
     clearTimeout(this.#timer);
   }
 
+  #find(caller: SplitCaller): Mark | undefined {
+    const mark = this.#marks.get(this.#nameOf(caller));
+    return mark && mark.expiry > Date.now() ? mark : undefined;
+  }
+
   #remove(mark: Mark | undefined): void {
     if (mark && this.#marks.delete(mark.name)) this.#journal?.remove(mark);
   }
@@ -125,88 +150,5 @@ export class Markers {
       this.sweep();
       this.#timer = this.#marks.size > 0 ? this.#sweepIn(ms) : undefined;
     }, ms);
-  }
-}
-
-interface Account<T> {
-  transfers: number;
-  bytes: number;
-  /** Transfers that may be dropped for room, oldest first. */
-  spare: Set<T>;
-}
-
-function emptyAccount<T>(): Account<T> {
-  return { transfers: 0, bytes: 0, spare: new Set() };
-}
-
-/** Counts what is held, in total and by each owner. */
-export class Ledger<T> {
-  /** The sum over all owners. */
-  readonly total: Account<T> = emptyAccount();
-  #owners = new Map<string, Account<T>>();
-  #drop: (transfer: T) => void;
-
-  /** `drop` must end a spare transfer and give back what it held. */
-  constructor(drop: (transfer: T) => void) {
-    this.#drop = drop;
-  }
-
-  /** Adds to the counts, or subtracts, whatever the limits say. */
-  adjust({ owner }: SplitCaller, bytes: number, transfers = 0): void {
-    this.total.bytes += bytes;
-    this.total.transfers += transfers;
-    if (owner === undefined) return;
-    const account = this.#owners.get(owner) ?? emptyAccount();
-    account.bytes += bytes;
-    account.transfers += transfers;
-    if (account.bytes === 0) this.#owners.delete(owner);
-    else this.#owners.set(owner, account);
-  }
-
-  /** Drops spare transfers until there is room, or names the limit in the way. */
-  makeRoom(caller: SplitCaller, bytes: number, transfers = 0):
-    | "maxOwnerTransfers"
-    | "maxOwnerBytes"
-    | "maxTransfers"
-    | "maxStoredBytes"
-    | undefined {
-    const { owner, limits } = caller;
-    if (owner !== undefined) {
-      const own = this.#owners.get(owner) ?? emptyAccount();
-      if (!this.#fit(own, "transfers", transfers, limits.maxOwnerTransfers)) {
-        return "maxOwnerTransfers";
-      }
-      if (!this.#fit(own, "bytes", bytes, limits.maxOwnerBytes)) {
-        return "maxOwnerBytes";
-      }
-    }
-    if (!this.#fit(this.total, "transfers", transfers, limits.maxTransfers)) {
-      return "maxTransfers";
-    }
-    if (!this.#fit(this.total, "bytes", bytes, limits.maxStoredBytes)) {
-      return "maxStoredBytes";
-    }
-  }
-
-  /** Says whether `transfer` may be dropped when room is needed. */
-  setSpare({ owner }: SplitCaller, transfer: T, spare: boolean): void {
-    const own = owner === undefined ? undefined : this.#owners.get(owner);
-    for (const account of [this.total, own]) {
-      account?.spare[spare ? "add" : "delete"](transfer);
-    }
-  }
-
-  #fit(
-    account: Account<T>,
-    measure: "transfers" | "bytes",
-    amount: number,
-    limit: number,
-  ): boolean {
-    while (account[measure] + amount > limit) {
-      const [oldest] = account.spare;
-      if (oldest === undefined) return false;
-      this.#drop(oldest);
-    }
-    return true;
   }
 }

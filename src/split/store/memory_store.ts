@@ -7,6 +7,7 @@ import type {
   SplitOutcome,
   SplitPacket,
   SplitReading,
+  SplitReceipt,
   SplitRefusal,
   SplitStore,
   SplitUsage,
@@ -95,11 +96,11 @@ export class MemoryStore implements SplitStore {
 
   /** See {@linkcode SplitStore.finish}. */
   async finish(
-    _caller: SplitCaller,
+    caller: SplitCaller,
     transfer: string,
     outcome: SplitOutcome,
   ): Promise<number | SplitRefusal> {
-    return this.#answering.finish(transfer, outcome, new Uint8Array());
+    return this.#answering.finish(caller, transfer, outcome, new Uint8Array());
   }
 
   /** See {@linkcode SplitStore.read}. */
@@ -116,6 +117,19 @@ export class MemoryStore implements SplitStore {
       index,
       transfer.answer[index],
     );
+  }
+
+  /** See {@linkcode SplitStore.leaveReceipt}. */
+  async leaveReceipt(
+    caller: SplitCaller,
+    receipt: SplitReceipt,
+  ): Promise<void> {
+    this.#answering.leaveReceipt(caller, receipt);
+  }
+
+  /** See {@linkcode SplitStore.receipt}. */
+  async receipt(caller: SplitCaller): Promise<string | undefined> {
+    return this.#registry.markers.receipt(caller);
   }
 
   /** See {@linkcode SplitStore.release}. */

@@ -9,6 +9,7 @@ import type {
   SplitRefusal,
   SplitWholeRequest,
 } from "./contract.ts";
+import type { Demand } from "./ledger.ts";
 import { pulseIfNeeded } from "./pulse.ts";
 import type { Registry } from "./registry.ts";
 import { PACKET_COST, transferCost } from "./rules.ts";
@@ -46,13 +47,11 @@ export class Receiving<Bytes extends Sized> {
       if (transfer.state !== "receiving") return "whole";
     }
     const refusal = transfer
-      ? registry.ledger.makeRoom(caller, PACKET_COST)
-      : registry.markers.get(caller) ??
-        registry.ledger.makeRoom(
-          caller,
-          transferCost(caller, head) + PACKET_COST,
-          1,
-        );
+      ? this.#makeRoom(caller, transfer, { bytes: PACKET_COST })
+      : registry.markers.get(caller) ?? registry.ledger.makeRoom(caller, {
+        bytes: transferCost(caller, head) + PACKET_COST,
+        transfers: 1,
+      });
     if (refusal) return refusal;
     transfer ??= this.#open(caller, name, packet);
     const pulse = pulseIfNeeded()?.keep();
@@ -62,6 +61,7 @@ export class Receiving<Bytes extends Sized> {
       requestId: transfer.requestId,
       index,
       bytes: 0,
+      requestLength: expectedLength(packet, transfer.count),
       pulse,
     };
     registry.ledger.adjust(caller, PACKET_COST);
@@ -85,7 +85,11 @@ export class Receiving<Bytes extends Sized> {
       if (transfer.state === "receiving") registry.end(transfer);
       return "maxRequestBytes";
     }
-    const refusal = registry.ledger.makeRoom(caller, bytes);
+    const refusal = this.#makeRoom(caller, transfer, {
+      bytes,
+      arrived: upload.bytes + PACKET_COST,
+      rest: upload.requestLength && upload.requestLength - sizeWith(upload, 0),
+    });
     if (refusal) return refusal;
     registry.ledger.adjust(caller, bytes);
     upload.bytes += bytes;
@@ -108,6 +112,7 @@ export class Receiving<Bytes extends Sized> {
     registry.closeUpload(upload);
     registry.putPacket(transfer, index, { bytes, tag });
     registry.touch(transfer);
+    this.#stopWaiting(transfer);
     const isWhole = transfer.packets.size === transfer.count;
     return isWhole ? this.#run(transfer) : transfer.requestId;
   }
@@ -167,9 +172,39 @@ export class Receiving<Bytes extends Sized> {
       transfer.uploads.clear();
       registry.touch(transfer);
     } else if (!transfer && registry.gone(caller) !== "interrupted") {
-      registry.markers.delete(caller);
+      const { markers } = registry;
+      if (markers.receipt(caller) === undefined) markers.delete(caller);
     }
     return this.inspect(caller);
+  }
+
+  #makeRoom(
+    caller: SplitCaller,
+    transfer: Transfer<Bytes>,
+    demand: Demand<Transfer<Bytes>>,
+  ): SplitRefusal | undefined {
+    const registry = this.#registry;
+    // A late copy of a packet is nothing that its request waits for.
+    if (transfer.state !== "receiving") {
+      return registry.ledger.makeRoom(caller, { bytes: demand.bytes });
+    }
+    const before = JSON.stringify(transfer.wait);
+    const refusal = registry.ledger.makeRoom(caller, {
+      ...demand,
+      asker: transfer,
+    });
+    // A client that waits for room is not idle.
+    if (refusal) registry.touch(transfer);
+    if (JSON.stringify(transfer.wait) !== before) {
+      registry.journal?.notes.save(transfer);
+    }
+    return refusal;
+  }
+
+  #stopWaiting(transfer: Transfer<Bytes>): void {
+    if (!transfer.wait) return;
+    this.#registry.ledger.setWait(transfer, undefined);
+    this.#registry.journal?.notes.save(transfer);
   }
 
   #open(
@@ -212,10 +247,19 @@ export class Receiving<Bytes extends Sized> {
     transfer.state = "running";
     transfer.pulse = pulseIfNeeded();
     registry.requests.delete(transfer.requestId, transfer);
-    registry.touch(transfer, Infinity);
+    registry.touch(transfer);
+    this.#stopWaiting(transfer);
     const { name, head, packets, requestBytes } = transfer;
     return { transfer: name, head, count: packets.size, bytes: requestBytes };
   }
+}
+
+/** The last packet may be short, so it is left out of an estimate. */
+function expectedLength(
+  { requestLength, length = 0 }: SplitPacket,
+  count: number,
+): number {
+  return requestLength ?? (count === Infinity ? 0 : (count - 1) * length);
 }
 
 function firstMissing({ packets }: Transfer<Sized>): number {

@@ -2,8 +2,9 @@
 // MemoryStore and FileStore both run them. No step waits, so each is atomic.
 import { setBackgroundTimeout } from "../../internal/time.ts";
 import type { SplitCaller, SplitUsage } from "./contract.ts";
-import { IdTable, Ledger, type Marker, Markers } from "./indexes.ts";
-import { PACKET_COST, scopeOf, transferCost } from "./rules.ts";
+import { IdTable, type Marker, Markers } from "./indexes.ts";
+import { Ledger } from "./ledger.ts";
+import { LINGER_MS, PACKET_COST, scopeOf, transferCost } from "./rules.ts";
 import type { Journal, Opening, Sized, Transfer, Upload } from "./transfer.ts";
 
 /** The least time between two searches for what has expired. */
@@ -16,7 +17,9 @@ export class Registry<Bytes extends Sized> {
   readonly responses: IdTable<Transfer<Bytes>> = new IdTable();
   readonly uploads: Map<string, Upload<Bytes>> = new Map();
   readonly markers: Markers;
-  readonly ledger: Ledger<Transfer<Bytes>> = new Ledger((old) => this.end(old));
+  readonly ledger: Ledger<Transfer<Bytes>> = new Ledger((old) =>
+    this.end(old, undefined, old.receipt)
+  );
   #byName = new Map<string, Transfer<Bytes>>();
   #byKey = new Map<string, Transfer<Bytes>>();
   #sweptAt = 0;
@@ -35,6 +38,7 @@ export class Registry<Bytes extends Sized> {
       scope: scopeOf(caller),
       state: "receiving",
       held: transferCost(caller, head),
+      activeAt: Date.now(),
       deadline: Infinity,
       requestId: -1,
       packets: new Map(),
@@ -139,7 +143,8 @@ export class Registry<Bytes extends Sized> {
   release(caller: SplitCaller): void {
     const transfer = this.#byKey.get(scopeOf(caller));
     if (transfer) this.end(transfer, "unknownRequest");
-    else if (this.gone(caller) === "interrupted") {
+    else if (caller.key !== undefined) {
+      // The release may have overtaken the first packet.
       this.markers.add(caller, "unknownRequest");
     }
   }
@@ -173,25 +178,30 @@ export class Registry<Bytes extends Sized> {
     return transfer.state !== "ended";
   }
 
-  /** Lets the transfer live for `ms` more, within its lifetime. */
-  touch(
-    transfer: Transfer<Bytes>,
-    ms: number = transfer.caller.limits.idleTimeoutMs,
-  ): void {
-    const previous = transfer.deadline;
-    transfer.deadline = Math.min(Date.now() + ms, transfer.endOfLife);
+  /** Notes that the transfer was used at `time`, which puts off its deadline. */
+  touch(transfer: Transfer<Bytes>, time: number = Date.now()): void {
+    const { state, receipt, deadline: previous } = transfer;
+    transfer.activeAt = time;
+    transfer.deadline = Math.min(
+      time + patienceOf(transfer),
+      transfer.endOfLife,
+    );
+    const yields = state === "receiving" || receipt !== undefined;
+    this.ledger.list("yielding", transfer, yields);
+    this.journal?.notes.touch(transfer);
     // A timer that fires early sets itself again, which is cheaper than
     // replacing it for every chunk.
     if (transfer.deadline < previous) this.#watch(transfer);
   }
 
   /** Ends a transfer. One whose handler has run always leaves a marker. */
-  end(transfer: Transfer<Bytes>, marker?: Marker): void {
+  end(transfer: Transfer<Bytes>, marker?: Marker, receipt?: string): void {
     if (transfer.state === "ended") return;
     const { caller, name } = transfer;
     if (transfer.state !== "receiving") marker ??= "unknownRequest";
     if (marker && caller.key !== undefined) {
-      this.markers.add(caller, marker, name);
+      const endedAt = Math.min(transfer.deadline, Date.now());
+      this.markers.add(caller, marker, { transfer: name, receipt, endedAt });
     }
     this.journal?.dropTransfer(transfer);
     transfer.state = "ended";
@@ -202,7 +212,9 @@ export class Registry<Bytes extends Sized> {
     this.#byKey.delete(transfer.scope);
     this.requests.delete(transfer.requestId, transfer);
     this.responses.delete(transfer.responseId, transfer);
-    this.ledger.setSpare(caller, transfer, false);
+    for (const list of ["spare", "yielding", "waiting"] as const) {
+      this.ledger.list(list, transfer, false);
+    }
     this.ledger.adjust(caller, -transfer.held, -1);
   }
 
@@ -226,6 +238,15 @@ export class Registry<Bytes extends Sized> {
     clearTimeout(transfer.timer);
     transfer.timer = setBackgroundTimeout(() => {
       if (this.isLive(transfer)) this.#watch(transfer);
-    }, transfer.deadline - Date.now());
+    }, Math.max(transfer.deadline - Date.now(), 0));
   }
+}
+
+/** How long a transfer may go unused. */
+function patienceOf(
+  { state, caller, isRead, keepsAnswer }: Transfer<Sized>,
+): number {
+  if (state === "running") return Infinity;
+  const longest = isRead && !keepsAnswer ? LINGER_MS : Infinity;
+  return Math.min(longest, caller.limits.idleTimeoutMs);
 }

@@ -10,6 +10,15 @@ export const PACKET_COST = 256;
 /** How long a keyed answer stays for repeats once all of it has been read. */
 export const LINGER_MS = 30_000;
 
+/** A request, or an answer with a receipt, that is unused for this long gives way in a full store. */
+export const QUIET_MS = 300_000;
+
+/** A search for quiet transfers stops at this many, and takes them for enough. */
+export const MOST_QUIET = 256;
+
+/** The longest text of a receipt. Like markers, receipts are not counted as stored bytes. */
+export const MAX_RECEIPT_LENGTH = 2048;
+
 /** How often a run of the handler says that it is alive. */
 export const HEARTBEAT_MS = 500;
 

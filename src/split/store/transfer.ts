@@ -2,6 +2,7 @@
 import type { Timer } from "../../internal/time.ts";
 import type { SplitCaller } from "./contract.ts";
 import type { MarkJournal } from "./indexes.ts";
+import type { Holder, Wait } from "./ledger.ts";
 import type { Pulse } from "./pulse.ts";
 
 /** A packet's bytes, or the way to them. The rules need only the length. */
@@ -19,12 +20,21 @@ export interface Opening {
   endOfLife: number;
 }
 
+/** What the use of a transfer has changed about how long it stays. */
+export interface Notes {
+  keepsAnswer?: boolean;
+  /** Whether every packet of the answer has been read. */
+  isRead?: boolean;
+  /** Since when the answer may be dropped for room. */
+  spareSince?: number;
+  receipt?: string;
+  wait?: Wait;
+}
+
 /** A request and its answer. */
-export interface Transfer<Bytes extends Sized> extends Opening {
+export interface Transfer<Bytes extends Sized> extends Opening, Holder, Notes {
   scope: string;
   state: "receiving" | "running" | "answered" | "ended";
-  /** Bytes counted against the limits. */
-  held: number;
   deadline: number;
   timer?: Timer;
   requestId: number;
@@ -37,7 +47,6 @@ export interface Transfer<Bytes extends Sized> extends Opening {
   summary: string;
   answer: Bytes[];
   seen: Set<number>;
-  keepsAnswer?: boolean;
 }
 
 /** A packet on its way in. */
@@ -48,7 +57,17 @@ export interface Upload<Bytes extends Sized> {
   requestId: number;
   index: number;
   bytes: number;
+  /** How long its request will be, as far as is known. */
+  requestLength: number;
   pulse?: Pulse;
+}
+
+/** Keeps the use of transfers beyond the process. No method may throw. */
+export interface NoteJournal<Bytes extends Sized> {
+  /** Its `activeAt` has changed, and a packet may have been read for the first time. */
+  touch(transfer: Transfer<Bytes>, firstRead?: number): void;
+  /** Its `Notes` have changed. */
+  save(transfer: Transfer<Bytes>): void;
 }
 
 /**
@@ -57,6 +76,7 @@ export interface Upload<Bytes extends Sized> {
  */
 export interface Journal<Bytes extends Sized> {
   marks: MarkJournal;
+  notes: NoteJournal<Bytes>;
   /** The least that a packet counts, where the limits alone would allow too many. */
   leastPacketCost(caller: SplitCaller, index: number): number;
   saveReceiving(transfer: Opening, requestId: number): void;
@@ -67,7 +87,7 @@ export interface Journal<Bytes extends Sized> {
     answer: Pick<Transfer<Bytes>, "responseId" | "summary" | "answer">,
   ): void;
   dropPacket(transfer: Transfer<Bytes>, index: number): void;
-  dropTransfer(transfer: Opening): void;
+  dropTransfer(transfer: Transfer<Bytes>): void;
 }
 
 /** The request's size with `extra` more bytes. Copies of a packet count once. */

@@ -12,6 +12,7 @@ import {
   PRIVATE_FOLDER,
   quietly,
 } from "./disk.ts";
+import { NoteFiles } from "./notes.ts";
 
 /** What `receiving.json` and `running.json` hold. */
 export interface SavedTransfer {
@@ -40,14 +41,15 @@ const MOST_PACKETS = 1_000_000;
 const LARGEST_LEAST_COST = 256 * 1024;
 /** `maxTransfers` bounds these. */
 const CHEAP_PACKETS = 100;
-const NOTE_MS = 100;
+/** Tells a receipt from the record of a run, which a mark holds for a moment. */
+const RECEIPT = "receipt ";
 
 /** The folder of one store, which it holds alone. */
 export class Folder implements Journal<Piece> {
   readonly root: string;
   readonly marks: MarkJournal;
+  readonly notes: NoteFiles = new NoteFiles(this.pathOf.bind(this));
   #lock: Deno.FsFile;
-  #notedAt = new WeakMap<Opening, number>();
   #removals = new Set<Promise<void>>();
 
   /** Makes and locks the folder. The system frees the lock however the process ends. */
@@ -78,9 +80,18 @@ export class Folder implements Journal<Piece> {
             Deno.renameSync(this.pathOf({ name }, "running.json"), pathOf(mark))
           );
         }
-        quietly(() => Deno.writeTextFileSync(pathOf(mark), "", PRIVATE_FILE));
+        const text = mark.receipt === undefined
+          ? ""
+          : `${RECEIPT}${mark.receipt}\n`;
+        quietly(() => Deno.writeTextFileSync(pathOf(mark), text, PRIVATE_FILE));
       },
       remove: (mark) => quietly(() => Deno.removeSync(pathOf(mark))),
+      receiptOf: (mark) => {
+        let text = "";
+        quietly(() => text = Deno.readTextFileSync(pathOf(mark)));
+        const isWhole = text.startsWith(RECEIPT) && text.endsWith("\n");
+        return isWhole ? text.slice(RECEIPT.length, -1) : undefined;
+      },
     };
   }
 
@@ -159,7 +170,8 @@ export class Folder implements Journal<Piece> {
     quietly(() => Deno.removeSync(this.packetPath(transfer, index)));
   }
 
-  dropTransfer(transfer: Opening): void {
+  dropTransfer(transfer: Transfer<Piece>): void {
+    this.notes.forget(transfer);
     // Without its state the transfer is over, whenever the rest goes.
     for (const file of ["receiving.json", "running.json"]) {
       quietly(() => Deno.removeSync(this.pathOf(transfer, file)));
@@ -176,17 +188,9 @@ export class Folder implements Journal<Piece> {
     this.#removals.add(removal);
   }
 
-  /** The folder's time says when a transfer last made progress. Only reads must set it. */
-  noteProgress(transfer: Opening): void {
-    if (Date.now() - (this.#notedAt.get(transfer) ?? 0) < NOTE_MS) return;
-    this.#notedAt.set(transfer, Date.now());
-    quietly(() =>
-      Deno.utimeSync(this.pathOf(transfer), new Date(), new Date())
-    );
-  }
-
   /** Frees the folder for another store. */
   async close(): Promise<void> {
+    this.notes.flush();
     if (this.#removals.size > 0) await Promise.all(this.#removals);
     this.#lock.close();
   }

@@ -3,7 +3,7 @@ import { join } from "../../../internal/std.ts";
 import type { Answering } from "../answering.ts";
 import type { Mark, Marker } from "../indexes.ts";
 import type { Registry } from "../registry.ts";
-import type { Transfer } from "../transfer.ts";
+import type { Notes, Transfer } from "../transfer.ts";
 import { ifMissing, type Piece, sizeOf } from "./disk.ts";
 import {
   type Folder,
@@ -11,6 +11,7 @@ import {
   type SavedAnswer,
   type SavedTransfer,
 } from "./folder.ts";
+import { readSeen } from "./notes.ts";
 import { TRAILER_BYTES } from "./packet_file.ts";
 
 const TRANSFER_NAME = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/;
@@ -25,11 +26,21 @@ export function restore(
 ): void {
   for (const mark of readMarks(folder)) registry.markers.restore(mark);
   registry.markers.sweep();
+  const transfers: Transfer<Piece>[] = [];
   for (const { name, isDirectory } of [...Deno.readDirSync(folder.root)]) {
     if (!isDirectory || !TRANSFER_NAME.test(name)) continue;
-    if (!restoreTransfer(name, folder, registry, answering)) {
-      Deno.removeSync(folder.pathOf({ name }), { recursive: true });
-    }
+    const transfer = restoreTransfer(name, folder, registry, answering);
+    if (transfer) transfers.push(transfer);
+    else Deno.removeSync(folder.pathOf({ name }), { recursive: true });
+  }
+  // The ledger's lists must have their oldest members first.
+  const spare = transfers.filter(({ spareSince }) => spareSince !== undefined);
+  for (const transfer of spare.sort((a, b) => a.spareSince! - b.spareSince!)) {
+    registry.ledger.list("spare", transfer, true);
+  }
+  for (const transfer of transfers.sort((a, b) => a.activeAt - b.activeAt)) {
+    registry.touch(transfer, transfer.activeAt);
+    registry.isLive(transfer);
   }
 }
 
@@ -44,32 +55,34 @@ function readMarks({ root }: Folder): Mark[] {
   return marks.sort((a, b) => a.expiry - b.expiry);
 }
 
-/** Says whether the transfer lives on. */
+/** Gives the transfer, without a deadline as yet, unless it is over. */
 function restoreTransfer(
   name: string,
   folder: Folder,
   registry: Registry<Piece>,
   answering: Answering<Piece>,
-): boolean {
+): Transfer<Piece> | undefined {
   const pathOf = (file?: string): string => folder.pathOf({ name }, file);
   const files = Array.from(Deno.readDirSync(pathOf()), (entry) => entry.name);
   const hasRun = files.includes("running.json");
   const saved = readJson<SavedTransfer>(
     pathOf(hasRun ? "running.json" : "receiving.json"),
   );
-  if (saved?.version !== FORMAT_VERSION) return false;
+  if (saved?.version !== FORMAT_VERSION) return undefined;
   const { caller, head, endOfLife, requestId } = saved;
   const answer = hasRun ? readAnswer(pathOf) : undefined;
-  const idleEnd = Deno.statSync(pathOf()).mtime!.getTime() +
-    caller.limits.idleTimeoutMs;
-  const leftMs = Math.min(idleEnd, endOfLife) - Date.now();
-  if (leftMs <= 0 || (hasRun && !answer)) {
-    if (hasRun && caller.key !== undefined) {
-      const marker = answer ? "unknownRequest" : "interrupted";
-      registry.markers.add(caller, marker, name);
+  const usedAt = Deno.statSync(pathOf()).mtime!;
+  const idleEnd = usedAt.getTime() + caller.limits.idleTimeoutMs;
+  const endedAt = Math.min(idleEnd, endOfLife);
+  if (hasRun && !answer) {
+    if (caller.key !== undefined) {
+      registry.markers.add(caller, "interrupted", { transfer: name });
     }
-    return false;
+    return undefined;
   }
+  // A request without a packet ends when its first is abandoned, as the restart has done.
+  const isEmpty = !files.some((file) => PACKET_NAME.test(file));
+  if (!hasRun && (isEmpty || endedAt <= Date.now())) return undefined;
 
   const transfer = registry.add({
     name,
@@ -79,16 +92,20 @@ function restoreTransfer(
     endOfLife,
   });
   transfer.requestId = requestId;
+  transfer.activeAt = usedAt.getTime();
+  if (files.includes("notes.json")) {
+    Object.assign(transfer, readJson<Notes>(pathOf("notes.json")));
+  }
+  if (files.includes("seen")) transfer.seen = new Set(readSeen(pathOf("seen")));
   if (answer) answering.settle(transfer, answer);
   else registry.requests.set(requestId, transfer);
-  registry.touch(transfer, leftMs);
+  registry.ledger.setWait(transfer, answer ? undefined : transfer.wait);
   for (const file of files) restoreFile(pathOf(file), file, transfer, registry);
   // Tidying is no progress.
-  const progressAt = new Date(idleEnd - caller.limits.idleTimeoutMs);
   if (files.some((file) => file.endsWith(".draft"))) {
-    Deno.utimeSync(pathOf(), progressAt, progressAt);
+    Deno.utimeSync(pathOf(), usedAt, usedAt);
   }
-  return true;
+  return transfer;
 }
 
 /** A packet's bytes are checked later, when its transfer is next used. */

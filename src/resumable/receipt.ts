@@ -1,0 +1,60 @@
+// What a full store keeps of a finished upload, so that its client never sends it again.
+import { fromBase64, toBase64 } from "../internal/bytes.ts";
+import type { Context } from "../split/server/options.ts";
+import type { Summary } from "../split/server/run_handler.ts";
+import type { SplitAnswerPacket } from "../split/store/contract.ts";
+import { MAX_RECEIPT_LENGTH } from "../split/store/rules.ts";
+import { readAnswer } from "./answer.ts";
+import type { Facts, Finished } from "./upload.ts";
+
+/** The whole answer, with its body in base64, or else only how the upload ended. */
+type Receipt =
+  | { summary: string; body: string }
+  | { length: number; status: number };
+
+/**
+ * Gives the upload whose answer starts with `first`, and leaves its receipt with
+ * the store. No reply proves that the client got the answer, so the store may
+ * drop it at once only if the receipt has all of it.
+ */
+export async function concludeUpload(
+  first: SplitAnswerPacket,
+  context: Context,
+): Promise<Finished> {
+  const { store, caller } = context;
+  const upload = readAnswer(first, context);
+  if (!caller.leavesReceipt) return upload;
+  const { summary, count, packet } = first;
+  const whole = count === 1 && packet.length < MAX_RECEIPT_LENGTH &&
+    JSON.stringify({ summary, body: toBase64(packet) } satisfies Receipt);
+  const isWhole = whole !== false && whole.length <= MAX_RECEIPT_LENGTH;
+  const outcome = { length: upload.length, status: upload.answer.status };
+  const text = isWhole ? whole : JSON.stringify(outcome satisfies Receipt);
+  // The answer is safe without a receipt, and the next request leaves one.
+  await store.leaveReceipt!(caller, { text, isWhole }).catch(context.report);
+  return upload;
+}
+
+/** Gives the upload if a full store has dropped it, and has kept its receipt. */
+export async function readReceipt(
+  context: Context,
+): Promise<Finished | undefined> {
+  const text = await context.store.receipt?.(context.caller);
+  if (text === undefined) return undefined;
+  const receipt: Receipt = JSON.parse(text);
+  if ("summary" in receipt) {
+    const { summary, body } = receipt;
+    const packet = fromBase64(body);
+    return readAnswer({ id: 0, count: 1, summary, packet }, context);
+  }
+  const { length, status } = receipt;
+  const summary: Summary = {
+    status: 410,
+    message:
+      `The handler answered ${status}, but the full store has dropped that answer`,
+    request: { length } satisfies Facts,
+  };
+  const packet = new Uint8Array();
+  const gone = { id: 0, count: 1, summary: JSON.stringify(summary), packet };
+  return { ...readAnswer(gone, context), hasSucceeded: status < 300 };
+}

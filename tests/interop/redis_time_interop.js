@@ -1,0 +1,94 @@
+// RedisStore when much time passes, and when the server's timers are late.
+import { createClient } from "@redis/client";
+import { assertEquals } from "@std/assert";
+import { RedisStore } from "../../src/split/redis/mod.ts";
+import { quietContract } from "../split/room_contract.js";
+import { eventually } from "../support/harness.js";
+import {
+  assertAllExpire,
+  callerWith,
+  redisServer,
+  startRun,
+} from "../support/redis.js";
+import { KEY, splitServer } from "../support/split.js";
+
+quietContract((name, body) =>
+  Deno.test(`RedisStore ${name}`, async () => {
+    await using redis = await redisServer();
+    const real = await createClient({ url: redis.url, RESP: 2 }).connect();
+    let aheadMs = 0;
+    // Redis's clock cannot be set, so the script is made to add to it.
+    const sendCommand = ([name, ...args], options) => {
+      if (name === "EVALSHA") args[0] = "0".repeat(40);
+      if (name === "EVAL") {
+        args[0] = args[0].replace("local now =", `$& ${aheadMs} +`);
+      }
+      return real.sendCommand([name, ...args], options);
+    };
+    try {
+      const client = { isReady: true, sendCommand };
+      await using store = new RedisStore({ client, leaseMs: 3_600_000 });
+      await body(store, (ms) => aheadMs += ms);
+      await assertAllExpire(redis);
+    } finally {
+      real.destroy();
+    }
+  })
+);
+
+/** Keeps every timer that is set from now on waiting, until it is disposed of. */
+function holdTimers() {
+  const { setTimeout } = globalThis;
+  let held = [];
+  globalThis.setTimeout = (callback, ms) =>
+    setTimeout(() => held ? held.push(callback) : callback(), ms);
+  return {
+    [Symbol.dispose]() {
+      globalThis.setTimeout = setTimeout;
+      const due = held;
+      held = undefined;
+      for (const callback of due) callback();
+    },
+  };
+}
+
+Deno.test("a handler outlasts its lease while timers wait and calls are served", async () => {
+  await using redis = await redisServer();
+  await using store = new RedisStore({ url: redis.url, leaseMs: 1000 });
+  using server = splitServer(async () => {
+    for (const end = Date.now() + 2500; Date.now() < end;) {
+      await server.get(`getResponse=true&splitKey=other${KEY}`);
+    }
+    return new Response("done");
+  }, { store });
+  using _ = holdTimers();
+  const reply = await server.post(`maxPackets=1&splitKey=${KEY}`);
+  assertEquals(reply.message ?? reply.packet, "done");
+});
+
+Deno.test("a run that was given up loses its lease once timers fire again", async () => {
+  await using redis = await redisServer();
+  await using store = new RedisStore({ url: redis.url, leaseMs: 1000 });
+  const caller = callerWith("a");
+  {
+    using _ = holdTimers();
+    await startRun(store, caller);
+    for (const end = Date.now() + 1500; Date.now() < end;) {
+      assertEquals(await store.inspect(caller), { state: "running" });
+    }
+  }
+  await eventually(async () => await store.inspect(caller) === "interrupted");
+});
+
+Deno.test("slow turns of the event loop are not taken for a silent Redis", async () => {
+  await using redis = await redisServer();
+  await using store = new RedisStore({ url: redis.url, timeoutMs: 40 });
+  const cell = new Int32Array(new SharedArrayBuffer(4));
+  const busy = setInterval(() => Atomics.wait(cell, 0, 0, 50), 0);
+  try {
+    const body = new Uint8Array(8_000_000);
+    assertEquals(typeof await startRun(store, callerWith("a"), body), "string");
+  } finally {
+    clearInterval(busy);
+  }
+});
