@@ -94,6 +94,92 @@ test("a link that stays dead ends in an error that says so", () =>
     assertMatch(error.message, words);
   }));
 
+test("a server that is slower than the stall timeout in all things is waited for", async () => {
+  using server = splitServer(echo, { responsePacketSize: 4 });
+  const calls = [];
+  const response = await post(server, "abcdefghijkl", {
+    packetSize: 4,
+    stallTimeoutMs: 20,
+    async fetch(url, init) {
+      calls.push(url);
+      await sleep(100);
+      return fetch(url, init);
+    },
+  });
+  assertEquals([await response.text(), server.runs], ["abcdefghijkl", 1]);
+  const packets = calls.filter((url) => url.includes("maxPackets"));
+  assert(packets.length <= 5, `${packets.length} copies of 3 packets`);
+});
+
+test("a packet that a slow server has stopped reading gets more time", async () => {
+  using server = splitServer();
+  const response = await post(server, "ab", {
+    keyed: true,
+    stallTimeoutMs: 20,
+    retryForMs: 3000,
+    async fetch(url, init) {
+      if (url.includes("splitAsk")) {
+        const arriving = [[0, 200]];
+        return Response.json({ status: "receiving", keyed: true, arriving });
+      }
+      await sleep(200);
+      return fetch(url, init);
+    },
+  });
+  assertEquals([await response.text(), server.runs], ["ab", 1]);
+});
+
+test("a busy server gets one question at a time, and no copy beside a packet", async () => {
+  using server = splitServer();
+  const underWay = new Map();
+  let most = 0;
+  const response = await post(server, "abcdefghijklmnop", {
+    packetSize: 4,
+    stallTimeoutMs: 30,
+    async fetch(url, init) {
+      const live = (underWay.get(url) ?? []).filter(({ aborted }) => !aborted);
+      underWay.set(url, [...live, init.signal]);
+      most = Math.max(most, live.length + 1);
+      await sleep(/requestId/.test(url) ? 250 : 5);
+      const envelope = await (await fetch(url, init)).json();
+      underWay.delete(url);
+      if (envelope.limits) envelope.limits.maxCalls = 3;
+      return Response.json(envelope);
+    },
+  });
+  assertEquals([await response.text(), most], ["abcdefghijklmnop", 1]);
+});
+
+test("time in which the client's timers did not run ends no transfer", async () => {
+  using server = splitServer(echo, { responsePacketSize: 4 });
+  for (
+    const [pattern, fail] of [
+      [/requestId/, silence],
+      [/requestId/, () => proxyReply(502)],
+      [/responseId=\d/, silence],
+    ]
+  ) {
+    const { now } = Date;
+    let failures = 0;
+    // The process stands still for longer than `retryForMs`, between two failures.
+    const pause = () => Date.now = () => now() + 200_000;
+    try {
+      const response = await post(server, "abcdefgh", {
+        packetSize: 4,
+        stallTimeoutMs: 40,
+        fetch(url, init) {
+          if (!pattern.test(url) || ++failures > 2) return fetch(url, init);
+          if (failures === (fail === silence ? 2 : 1)) setTimeout(pause, 10);
+          return fail(init);
+        },
+      });
+      assertEquals(await response.text(), "abcdefgh");
+    } finally {
+      Date.now = now;
+    }
+  }
+});
+
 /** A fetch whose calls from the `from`th on get 502, `failures` times over. */
 function outage(from, failures, inner = fetch) {
   const flaky = (url, init) =>

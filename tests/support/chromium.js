@@ -1,6 +1,5 @@
-// The system's Chromium under Playwright, able to reach loopback alone.
-import { chromium } from "playwright-core";
-import { succeed } from "./process.js";
+// The system's Chromium, able to reach loopback alone.
+import { start, succeed } from "./process.js";
 
 const FLAGS = [
   ...["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"],
@@ -9,14 +8,25 @@ const FLAGS = [
   "--no-proxy-server",
 ];
 
+/** The browser is `$CHROMIUM`, or `chromium` on the PATH. */
+async function findChromium() {
+  return Deno.env.get("CHROMIUM") ??
+    (await succeed("sh", ["-c", "command -v chromium"])).stdout.trim();
+}
+
+/** Opens `url` with no debugger attached, since one slows uploads. */
+export async function startChromium(url, profileDir) {
+  const own = ["--headless", "--no-sandbox", `--user-data-dir=${profileDir}`];
+  return start(await findChromium(), [...FLAGS, ...own, url]);
+}
+
 /**
  * Opens `url` in a new browser, which closes when the result is disposed.
  * `errors` gathers what the page throws. `options` are those of `newPage`.
- * The browser is `$CHROMIUM`, or `chromium` on the PATH.
  */
 export async function openInChromium(url, options) {
-  const executablePath = Deno.env.get("CHROMIUM") ??
-    (await succeed("sh", ["-c", "command -v chromium"])).stdout.trim();
+  const { chromium } = await import("playwright-core");
+  const executablePath = await findChromium();
   const browser = await chromium.launch({ executablePath, args: FLAGS });
   try {
     const page = await browser.newPage(options);

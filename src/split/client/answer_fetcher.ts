@@ -137,7 +137,7 @@ export class AnswerFetcher {
       if (mayBeSize && run > 0 && !attempts.isOverdue()) this.#run.failed(run);
       else if (
         outcome.retry === "no" ||
-        !await attempts.wait(outcome.retryAfter, session.signal)
+        !await session.backOff(attempts, outcome)
       ) throw outcome.error;
     }
     const readerKeepsUp = start - this.#passed <= end - start;

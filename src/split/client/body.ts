@@ -3,6 +3,7 @@ import { asBytes } from "../../internal/bytes.ts";
 import { ignore } from "../../internal/errors.ts";
 import { codingOf } from "../../internal/http.ts";
 import { decode } from "../wire/content_coding.ts";
+import { isBrowser } from "./browser.ts";
 import { StreamBody } from "./stream_body.ts";
 
 /** What a call carries. */
@@ -26,11 +27,17 @@ export interface Body {
 /** A body whose size is known. */
 export type SizedBody = Body & { size: number };
 
-/**
- * A larger part of a Blob is left for `fetch` to read as it sends. On Deno that
- * saves two copies. A browser would blame a file that it cannot read on the network.
- */
-const LARGEST_READ = globalThis.Deno ? 500_000 : 16_000_000;
+/** A larger part of a Blob is left for `fetch` to read as it sends, which saves copies. */
+function largestRead(): number {
+  return isBrowser() ? 0 : globalThis.Deno ? 500_000 : 16_000_000;
+}
+
+/** Rejects if a Blob's file has changed or gone, which `fetch` blames on the network. */
+export async function checkReadable(payload: Payload): Promise<void> {
+  if (!(payload instanceof Blob)) return;
+  // A browser gives a file that has gone a size of 0, and reads no empty slice of it.
+  await (payload.size > 0 ? payload.slice(-1) : payload).arrayBuffer();
+}
 
 /** The length of a payload. */
 export function lengthOf(payload: Payload): number {
@@ -93,7 +100,7 @@ function sliced(whole: Payload): SizedBody {
     canRewind: () => true,
     read,
     part: (start, end) =>
-      whole instanceof Blob && Math.min(end, size) - start > LARGEST_READ
+      whole instanceof Blob && Math.min(end, size) - start > largestRead()
         ? Promise.resolve(whole.slice(start, end))
         : read(start, end),
     cancel: ignore,

@@ -2,8 +2,12 @@
 import { abortable } from "../../internal/time.ts";
 import type { Envelope } from "../wire/envelope.ts";
 import type { SizedBody } from "./body.ts";
+import { isCrossOrigin } from "./browser.ts";
 import { cutPackets } from "./packets.ts";
 import type { Pipeline } from "./pipeline.ts";
+
+/** Hardly any proxy refuses a body of this size. */
+const UNCAPPED_BYTES = 64_000;
 
 /** Gives the first envelope of the answer, or nothing if the server still awaits packets. */
 export async function sendCounted(
@@ -11,7 +15,12 @@ export async function sendCounted(
   body: SizedBody,
 ): Promise<Envelope | undefined> {
   const { session, courier, packetSize } = pipeline;
-  const { count, next } = await cutPackets(body, packetSize.bytes);
+  const { count: needed, next } = await cutPackets(body, packetSize.bytes);
+  // A page cannot tell a cap on another origin from a lost reply, after which the
+  // handler may have run. With an empty packet to follow, the first is safe to cut anew.
+  const mayBeCapped = body.size > UNCAPPED_BYTES &&
+    packetSize.mayShrink(body.size) && isCrossOrigin(session.link.url);
+  const count = Math.max(needed, mayBeCapped ? 2 : 1);
   const nextPacket = (): ReturnType<typeof next> =>
     abortable(next(), session.signal);
   pipeline.totals = () => ({ totalBytes: body.size, totalPackets: count });
@@ -26,10 +35,8 @@ export async function sendCounted(
     // handler and all others may be repeated.
     if (index === count - 1 && !session.keyed) await pipeline.drain();
     await pipeline.room();
-    pipeline.start(
-      { kind: "packet", index, requestId: first.id, count },
-      await nextPacket(),
-    );
+    const call = { kind: "packet", index, requestId: first.id, count } as const;
+    pipeline.start(pipeline.send(call, await nextPacket()));
   }
   await pipeline.drain();
   return courier.answer;

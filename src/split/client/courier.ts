@@ -1,11 +1,11 @@
 // Gets one packet to the server: when to wait, when to ask, and when to repeat.
 import type { Attempts } from "../../internal/patience.ts";
 import { delay } from "../../internal/std.ts";
-import { LONGEST_DELAY_MS } from "../../internal/time.ts";
+import { abortable, LONGEST_DELAY_MS } from "../../internal/time.ts";
 import { SplitError } from "../error.ts";
 import type { Envelope } from "../wire/envelope.ts";
 import type { PacketCall, SealCall } from "../wire/query.ts";
-import type { Payload } from "./body.ts";
+import { checkReadable, type Payload } from "./body.ts";
 import { Failure } from "./link.ts";
 import type { Settings } from "./options.ts";
 import { pollDelay, type Session } from "./session.ts";
@@ -20,7 +20,18 @@ type Outcome = Envelope | Failure;
  */
 type Silence = "dead" | "unheard" | "mute" | "unseen";
 
+/** What a packet's size may have to do with its failure. */
+interface SizeRisk {
+  /** Whether smaller packets are known to pass, so that it gets one try. */
+  isGrown?: boolean;
+  /** Whether none as large has passed yet, and smaller ones could be sent. */
+  mayBeCapped?(): boolean;
+}
+
 const IDEMPOTENT_METHODS = ["GET", "PUT", "DELETE"];
+/** A grown packet may take this long, and then twice what its size explains. */
+const GROWN_GRACE_MS = 3000;
+const GROWN_SLOWNESS = 16;
 
 /** Delivers the packets of one transfer. */
 export class Courier {
@@ -45,9 +56,13 @@ export class Courier {
   }
 
   /** Sends a packet until it is taken. Rejects with the `Failure` that ends it. */
-  async deliver(call: Delivery, body: Payload): Promise<Envelope> {
+  async deliver(
+    call: Delivery,
+    body: Payload,
+    risk: SizeRisk = {},
+  ): Promise<Envelope> {
     try {
-      const reply = await this.#persist(call, body);
+      const reply = await this.#persist(call, body, risk);
       if (reply.status !== "success") return reply;
       this.answer = reply;
       // The answer shows that every packet came, whatever became of its reply.
@@ -59,24 +74,41 @@ export class Courier {
     }
   }
 
-  async #persist(call: Delivery, body: Payload): Promise<Envelope> {
-    const { patience } = this.#session;
+  async #persist(
+    call: Delivery,
+    body: Payload,
+    { isGrown = false, mayBeCapped }: SizeRisk,
+  ): Promise<Envelope> {
+    const session = this.#session;
+    const { patience } = session;
     const { signal } = this.#stop;
     const attempts = patience.attempts();
     if (isLast(call)) this.mayBeWhole = true;
-    while (true) {
-      const outcome = await this.#attempt(call, body, attempts);
+    for (let breaks = 0;;) {
+      const outcome = await this.#attempt(call, body, attempts, isGrown);
       if (!(outcome instanceof Failure)) {
         patience.progressed();
         return outcome;
       }
-      if (outcome.retry === "no") throw outcome;
+      const isBreak = outcome.error.status === undefined;
+      if (isBreak) await checkReadable(body);
+      if (outcome.retry === "no" || isGrown) throw outcome;
+      // A cap may show as a reset, or as a 413 that a page is not allowed to see.
+      if (
+        isBreak && !this.mayBeWhole && mayBeCapped?.() &&
+        await this.#isServerThere() && ++breaks === 2 && !this.mayBeWhole
+      ) throw Object.assign(outcome, { isLikelyCap: true });
       if (outcome.retry === "maybe" && this.mayBeWhole) {
         const answer = await this.#awaitHandler(call, outcome, attempts);
         if (answer) return answer;
       }
-      if (!await attempts.wait(outcome.retryAfter, signal)) throw outcome;
+      if (!await session.backOff(attempts, outcome, signal)) throw outcome;
     }
+  }
+
+  async #isServerThere(): Promise<boolean> {
+    const reply = await this.#ask(this.#stop.signal);
+    return !(reply instanceof Failure) || reply.refusal !== undefined;
   }
 
   /**
@@ -87,6 +119,7 @@ export class Courier {
     call: Delivery,
     body: Payload,
     attempts: Attempts,
+    isGrown: boolean,
   ): Promise<Outcome> {
     const session = this.#session;
     const stop = this.#stop.signal;
@@ -102,16 +135,30 @@ export class Courier {
     const [startedAt, sharers] = [Date.now(), ++this.#underWay];
     try {
       send();
-      for (let ms = this.#settings.stallTimeoutMs;; ms *= 2) {
-        const silence = this.#untilSilent(call, ms, controller.signal);
+      const { stallTimeoutMs } = this.#settings;
+      if (isGrown) {
+        const hang = this.#untilHung(call, controller.signal);
+        return await Promise.race([...copies, hang]);
+      }
+      for (let [ms, wasSpared] = [stallTimeoutMs, false];; ms *= 2) {
+        const allowedMs = ms + 2 * this.#packetMs * this.#underWay;
+        const silence = this.#untilSilent(
+          call,
+          allowedMs,
+          ms,
+          controller.signal,
+        );
         const outcome = await Promise.race([...copies, silence]);
         if (typeof outcome !== "string") {
-          const isFirstTry = ms === this.#settings.stallTimeoutMs;
-          if (isFirstTry && !(outcome instanceof Failure)) {
-            this.#packetMs = (Date.now() - startedAt) / sharers;
+          if (ms === stallTimeoutMs && !(outcome instanceof Failure)) {
+            this.#packetMs = Math.max(Date.now() - startedAt, 1) / sharers;
           }
           return outcome;
         }
+        // A server that is busy, or slow to answer a question, may be as slow with the packet.
+        const isSlow = outcome === "unheard" || session.maxCalls < Infinity;
+        wasSpared = isSlow && !wasSpared;
+        if (wasSpared) continue;
         const verdict = this.#judgeSilence(call, outcome, attempts);
         if (verdict === "give up") throw this.#stalled(call);
         if (verdict === "replace") {
@@ -119,8 +166,7 @@ export class Courier {
           [controller, copies] = [new AbortController(), []];
         }
         if (verdict !== "wait") send();
-        // Only a link that may be slow needs more time.
-        if (verdict === "wait" || outcome === "dead") ms /= 2;
+        else ms /= 2;
       }
     } finally {
       this.#underWay--;
@@ -129,15 +175,34 @@ export class Courier {
     }
   }
 
+  /** Waits until a grown packet is far later than the others' speed explains, and is not arriving. */
+  async #untilHung(call: Delivery, signal: AbortSignal): Promise<Outcome> {
+    const { stallTimeoutMs } = this.#settings;
+    const graceMs = Math.min(stallTimeoutMs, GROWN_GRACE_MS);
+    await delay(graceMs, { signal });
+    const waitMs = this.#packetMs === 0
+      ? stallTimeoutMs - graceMs
+      : GROWN_SLOWNESS * this.#packetMs * this.#underWay;
+    const outcome = await this.#untilSilent(
+      call,
+      waitMs,
+      stallTimeoutMs,
+      signal,
+    );
+    return typeof outcome === "string" ? this.#stalled(call) : outcome;
+  }
+
   /** Waits while the server says that the packet moves or the handler runs. */
   async #untilSilent(
     call: Delivery,
+    waitMs: number,
     limitMs: number,
     signal: AbortSignal,
   ): Promise<Outcome | Silence> {
-    let waitMs = limitMs + 2 * this.#packetMs * this.#underWay;
     while (true) {
+      const dueAt = Date.now() + waitMs;
       await delay(Math.min(waitMs, LONGEST_DELAY_MS), { signal });
+      this.#session.excuseLateTimer(dueAt);
       const reply = await this.#ask(signal);
       if (reply instanceof Failure) {
         if (reply.isFinal) return reply;
@@ -169,7 +234,10 @@ export class Courier {
       return attempts.isOverdue() ? "give up" : "wait";
     }
     if (!attempts.spend()) return "give up";
-    return silence === "dead" || silence === "unheard" ? "replace" : "add";
+    const isBusy = this.#session.maxCalls < Infinity;
+    return silence === "dead" || silence === "unheard" || isBusy
+      ? "replace"
+      : "add";
   }
 
   /**
@@ -195,13 +263,13 @@ export class Courier {
       }
       if (reply.isFinal) throw reply;
       if (reply.retry === "no" || this.#mayRepeat(call)) break;
-      if (!await attempts.wait(reply.retryAfter, signal)) break;
+      if (!await this.#session.backOff(attempts, reply, signal)) break;
     }
     if (!this.#mayRepeat(call)) throw this.#unrepeated(failure);
   }
 
   async #ask(signal: AbortSignal): Promise<Outcome> {
-    const reply = await this.#session.askOnce({ kind: "status" }, signal);
+    const reply = await abortable(this.#session.askStatus(), signal);
     if (!(reply instanceof Failure) && reply.status === "running") {
       this.#hasRun = true;
     }

@@ -17,12 +17,17 @@ export interface Held {
   fingerprint: string | null | undefined;
 }
 
+/** A call leaves no longer run of missing packets than it has under way. */
+const WIDEST_GAP = 32;
+
 /** The server's list of packets, fetched a page at a time. */
 export class HeldPackets {
   #session: Session;
   #page = new Map<number, Held>();
   #pageEnd = 0;
   #unlisted: number;
+  /** The run of missing packets that was last measured. */
+  #gap: { end: number; firstGrown?: number } = { end: 0 };
 
   /** `first` is the reply to the call that took the transfer over. */
   constructor(session: Session, first: Envelope) {
@@ -43,6 +48,35 @@ export class HeldPackets {
       else this.#take(reply);
     }
     return this.#page.get(index);
+  }
+
+  /**
+   * The size of the missing packet at `index`, as it must be for the next held
+   * one to stay in its place. Gives nothing if there is none, or no mix of the
+   * two sizes leads to its bytes.
+   */
+  async sizeInGap(
+    body: Body,
+    { index, offset }: { index: number; offset: number },
+    [small, grown]: [number, number],
+  ): Promise<number | undefined> {
+    if (index >= this.#gap.end) {
+      let end = index + 1;
+      while (end < index + WIDEST_GAP && !this.#page.has(end)) end++;
+      const after = this.#page.get(end);
+      if (!after) return undefined;
+      this.#gap = { end };
+      const missing = end - index;
+      for (let grownOnes = 0; grownOnes <= missing; grownOnes++) {
+        const start = offset + grownOnes * grown +
+          (missing - grownOnes) * small;
+        if (!await isHeld(body, start, after)) continue;
+        this.#gap.firstGrown = end - grownOnes;
+        break;
+      }
+    }
+    const { firstGrown } = this.#gap;
+    return firstGrown && (index < firstGrown ? small : grown);
   }
 
   #take({ held = [] }: Envelope): void {

@@ -21,6 +21,10 @@ export class Failure {
   retryAfter?: string | null;
   /** The error envelope, if the server itself refused. */
   refusal?: Envelope;
+  /** Whether the call was ended because its reply was silent. */
+  isSilence = false;
+  /** Whether the packet fails again and again, though smaller calls get through. */
+  isLikelyCap = false;
 
   /** Makes one. */
   constructor(error: SplitError, retry: Failure["retry"]) {
@@ -47,6 +51,8 @@ export interface CallInit {
   body?: Payload;
   /** Ends the call when its reply is silent for this long. */
   silenceMs?: number;
+  /** Multiplies `silenceMs`, for a server that has been slow. */
+  stretch?: number;
   /** Takes the packets of a raw reply. */
   reader?: RunReader;
 }
@@ -105,7 +111,9 @@ export class Link {
 
   /** Makes a call. A whole raw reply gives `"raw"`. Never rejects. */
   async call(call: Call, init: CallInit): Promise<Envelope | "raw" | Failure> {
-    const { key, signal, silenceMs, reader = new RunReader(ignore) } = init;
+    const { key, signal, silenceMs, stretch = 1 } = init;
+    const { reader = new RunReader(ignore) } = init;
+    let isSilence = false;
     const controller = new AbortController();
     const abort = (): void => controller.abort(signal?.reason);
     if (signal?.aborted) abort();
@@ -113,8 +121,9 @@ export class Link {
     const pool = this.#pool;
     const watchdog = silenceMs === undefined
       ? undefined
-      : startWatchdog(silenceMs, () => {
-        controller.abort(new Error(`nothing came for ${silenceMs} ms`));
+      : startWatchdog(silenceMs * stretch, () => {
+        isSilence = true;
+        controller.abort(new Error(`nothing came for ${silenceMs} ms or more`));
         if (pool === this.#pool && call.kind !== "release") this.#leavePool();
       });
     try {
@@ -133,7 +142,7 @@ export class Link {
       if (reader.head) throw new Error("the reply was cut short");
       return this.#judge(call, init, response, concat(reader.chunks));
     } catch (cause) {
-      return this.#unreachable(cause, key);
+      return Object.assign(this.#unreachable(cause, key), { isSilence });
     } finally {
       watchdog?.stop();
       signal?.removeEventListener("abort", abort);

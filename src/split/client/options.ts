@@ -22,12 +22,12 @@ export interface SplitProgress {
 export interface SplitFetchOptions extends RequestInit {
   /**
    * Most bytes of the request in one packet.
-   * @default {1_000_000, or less after a proxy's 413}
+   * @default {1_000_000, less behind a proxy's cap, and 8_000_000 in a browser while that pays}
    */
   packetSize?: number;
   /**
-   * Most calls under way at once.
-   * @default {4, and more while that pays}
+   * Most calls under way at once. A busy server may ask for fewer.
+   * @default {4, or 6 in a browser, and more while that pays}
    */
   concurrency?: number;
   /**
@@ -41,8 +41,8 @@ export interface SplitFetchOptions extends RequestInit {
    */
   retryForMs?: number;
   /**
-   * A call that moves nothing for this long is repeated. Waiting for the
-   * handler is no stall.
+   * A call that moves nothing for this long is repeated, with twice the time.
+   * Waiting for the handler is no stall.
    * @default {30_000}
    */
   stallTimeoutMs?: number;

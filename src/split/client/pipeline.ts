@@ -2,32 +2,12 @@
 import { SplitError } from "../error.ts";
 import type { Envelope } from "../wire/envelope.ts";
 import type { PacketCall } from "../wire/query.ts";
-import { lengthOf, type Payload } from "./body.ts";
+import { type Body, lengthOf, type Payload } from "./body.ts";
 import { Courier } from "./courier.ts";
 import type { Settings, SplitProgress } from "./options.ts";
+import type { PacketSize } from "./packet_size.ts";
 import type { Session } from "./session.ts";
 import { Window } from "./window.ts";
-
-const FIRST_PACKET_SIZE = 1_000_000;
-const LEAST_PACKET_SIZE = 16_000;
-
-/** The size of packets: given, or found by a proxy's refusals. */
-export class PacketSize {
-  bytes: number;
-  #isGiven: boolean;
-
-  constructor(given: number | undefined) {
-    this.bytes = given ?? FIRST_PACKET_SIZE;
-    this.#isGiven = given !== undefined;
-  }
-
-  /** Halves it after a proxy's 413 to a packet of `refused` bytes, if it may. */
-  shrink(refused: number): boolean {
-    if (this.#isGiven || refused <= LEAST_PACKET_SIZE) return false;
-    this.bytes = Math.max(Math.ceil(refused / 2), LEAST_PACKET_SIZE);
-    return true;
-  }
-}
 
 /** The packets of one session. One that fails closes it. */
 export class Pipeline {
@@ -40,45 +20,72 @@ export class Pipeline {
     totalPackets: 0,
   });
   #onProgress: Settings["onProgress"];
+  #body: Body;
   #window: Window;
   #pending = new Set<Promise<unknown>>();
+  #hasGrown = false;
   #bytes = 0;
   #packets = 0;
 
-  constructor(session: Session, packetSize: PacketSize, settings: Settings) {
+  /** Makes one for the packets of `body`. */
+  constructor(
+    session: Session,
+    body: Body,
+    packetSize: PacketSize,
+    settings: Settings,
+  ) {
     this.session = session;
     this.courier = new Courier(session, settings);
     this.packetSize = packetSize;
+    this.#body = body;
     this.#onProgress = settings.onProgress;
     this.#window = new Window(settings.concurrency);
   }
 
-  /** Sends a packet, and gives its reply. */
-  async send(call: PacketCall, payload: Payload): Promise<Envelope> {
-    const startedAt = performance.now();
-    const reply = await this.courier.deliver(call, payload);
-    // A short packet says little about the link, and so does a window that is not used.
+  /** Sends a packet, and gives its reply. One that `isGrown` gets a single try. */
+  async send(
+    call: PacketCall,
+    payload: Payload,
+    isGrown = false,
+  ): Promise<Envelope> {
+    const { packetSize, courier } = this;
+    const [length, startedAt] = [lengthOf(payload), performance.now()];
+    this.#hasGrown ||= isGrown;
+    const mayBeCapped = (): boolean =>
+      length > packetSize.provenBytes && packetSize.mayShrink(length) &&
+      this.#body.canRewind();
+    const reply = await courier.deliver(call, payload, {
+      isGrown,
+      mayBeCapped,
+    });
+    const ms = performance.now() - startedAt;
+    packetSize.note(length, ms);
+    // A short packet says little about the link, and so does a window that is not
+    // used. Grown packets fill the link with no more calls.
     if (
-      lengthOf(payload) * 2 > this.packetSize.bytes &&
+      length * 2 > packetSize.bytes && !isGrown &&
+      !(this.#hasGrown && packetSize.mayGrow) &&
       this.#window.size <= this.session.maxCalls
-    ) {
-      this.#window.note(this.packetSize.bytes, performance.now() - startedAt);
-    }
-    if (reply.status === "success" && !this.courier.mayBeWhole) {
+    ) this.#window.note(packetSize.bytes, ms);
+    if (reply.status === "success" && !courier.mayBeWhole) {
       throw new SplitError("The server answered before the request was whole");
     }
-    this.count(lengthOf(payload));
+    this.count(length);
     return reply;
   }
 
-  /** Starts to send a packet. */
-  start(call: PacketCall, payload: Payload): void {
-    const sent = this.send(call, payload);
+  /** Counts a packet as under way until it is `sent`. */
+  start(sent: Promise<unknown>): void {
     sent.then(
       () => this.#pending.delete(sent),
       (error) => this.session.close(error),
     );
     this.#pending.add(sent);
+  }
+
+  /** Takes progress back to where the request is cut anew. */
+  countFrom(bytes: number, packets: number): void {
+    [this.#bytes, this.#packets] = [bytes, packets];
   }
 
   /** Reports a packet as done. */
@@ -87,10 +94,11 @@ export class Pipeline {
     this.#onProgress?.({ phase: "upload", ...done, ...this.totals() });
   }
 
-  /** Waits until another packet may start. */
-  async room(): Promise<void> {
+  /** Waits until another packet may start, with fewer than `most` under way. */
+  async room(most = Infinity): Promise<void> {
     while (
-      this.#pending.size >= Math.min(this.#window.size, this.session.maxCalls)
+      this.#pending.size >=
+        Math.min(most, this.#window.size, this.session.maxCalls)
     ) {
       await Promise.race(this.#pending);
     }

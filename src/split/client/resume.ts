@@ -7,7 +7,7 @@ import { RESUMING_PREFIX } from "../wire/query.ts";
 import type { Body } from "./body.ts";
 import { HeldPackets, isSameRequest } from "./held.ts";
 import { Challenge, Failure, type Link } from "./link.ts";
-import { openTransfer, sendOpen } from "./open_upload.ts";
+import { openTransfer, OpenUpload, type Sent } from "./open_upload.ts";
 import type { Pipeline } from "./pipeline.ts";
 import { pollDelay, type Session } from "./session.ts";
 
@@ -25,26 +25,19 @@ export async function keyFor(
     await fingerprintOf([request.method, url, resumeKey]);
 }
 
-/**
- * Gives the first envelope of the answer, or nothing if the server still awaits
- * packets, or `"unoffered"` before any of the body has been read.
- */
+/** Gives `"unoffered"`, before any of the body has been read, if the server cannot resume. */
 export async function sendResumed(
   pipeline: Pipeline,
   body: Body,
-): Promise<Envelope | undefined | "unoffered"> {
+): Promise<Sent | "unoffered"> {
   const { session } = pipeline;
   for (let starts = 0; starts < MOST_FRESH_STARTS; starts++) {
     const reply = await takeOver(session);
     if (!reply) return "unoffered";
     const envelope = reply instanceof Failure ? reply.refusal! : reply;
     if (envelope.status === "receiving" && envelope.id !== undefined) {
-      return await sendOpen(
-        pipeline,
-        body,
-        envelope.id,
-        new HeldPackets(session, envelope),
-      );
+      const held = new HeldPackets(session, envelope);
+      return await new OpenUpload(pipeline, body, envelope.id, held).send();
     }
     if (envelope.status === "unknown" || envelope.status === "receiving") {
       await openTransfer(pipeline, body);

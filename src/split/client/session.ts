@@ -1,5 +1,5 @@
 // One transfer under one key: what is known of the server, and its release.
-import type { Patience } from "../../internal/patience.ts";
+import type { Attempts, Patience } from "../../internal/patience.ts";
 import { delay } from "../../internal/std.ts";
 import type { Announcement, Envelope } from "../wire/envelope.ts";
 import { type Call, KEEPING_PREFIX } from "../wire/query.ts";
@@ -7,6 +7,12 @@ import { type CallInit, Failure, type Link } from "./link.ts";
 
 const RELEASE_TIMEOUT_MS = 2000;
 const LONGEST_QUESTION_MS = 10_000;
+/** The wait for a silent reply stops doubling here. */
+const LONGEST_SILENCE_MS = 300_000;
+/** No wait between two tries is longer, unless the server asks for it. */
+const LONGEST_BACK_OFF_MS = 10_000;
+/** A timer that is later than this shows that the process was not running. */
+const LATE_MS = 1000;
 const QUESTIONS = ["status", "resume", "list"];
 
 /** Waits before asking again whether the handler runs: from 0.1 s up to 2 s. */
@@ -35,6 +41,9 @@ export class Session {
   #controller = new AbortController();
   #closed: Promise<void> | undefined;
   #mayBeHeld = false;
+  /** Doubles each time that a reply is given up, so that any slow server is heard in the end. */
+  #stretch = 1;
+  #status: Promise<Envelope | Failure> | undefined;
   #onAbort = (): void => void this.close(this.link.request.signal.reason);
 
   /** The session closes when the caller aborts. A given `key` makes it resumable. */
@@ -63,16 +72,30 @@ export class Session {
     call: Call,
     init: Omit<CallInit, "key"> = {},
   ): Promise<Envelope | "raw" | Failure> {
-    const { signal = this.signal } = init;
+    const { signal = this.signal, silenceMs } = init;
     signal.throwIfAborted();
     const isPacket = call.kind === "packet";
     if (isPacket) this.#mayBeHeld = true;
+    const [stretch, startedAt] = [this.#stretch, Date.now()];
     const outcome = await this.link.call(call, {
       ...init,
       signal,
+      stretch,
       key: this.#key,
     });
     signal.throwIfAborted();
+    if (silenceMs !== undefined) {
+      if (outcome instanceof Failure && outcome.isSilence) {
+        this.excuseLateTimer(startedAt + silenceMs * stretch);
+        if (silenceMs * stretch < LONGEST_SILENCE_MS) {
+          this.#stretch = Math.max(this.#stretch, stretch * 2);
+        }
+      } else if (
+        !(outcome instanceof Failure) && Date.now() - startedAt < silenceMs / 2
+      ) {
+        this.#stretch = Math.max(this.#stretch / 2, 1);
+      }
+    }
     const envelope = outcome instanceof Failure ? outcome.refusal : outcome;
     if (typeof envelope === "object" && envelope.limits) {
       this.maxCalls = maxCallsOf(envelope.limits);
@@ -88,10 +111,32 @@ export class Session {
     return outcome;
   }
 
-  /** Asks about the transfer, once. */
-  askOnce(call: Call, signal?: AbortSignal): Promise<Envelope | Failure> {
+  /** Asks how far the transfer is, once. All who ask meanwhile share the one call. */
+  askStatus(): Promise<Envelope | Failure> {
+    return this.#status ??= this.#askOnce({ kind: "status" })
+      .finally(() => this.#status = undefined);
+  }
+
+  /** Waits for the next try after `failure`, and says whether there may be one. */
+  async backOff(
+    attempts: Attempts,
+    { retryAfter }: Failure,
+    signal: AbortSignal = this.signal,
+  ): Promise<boolean> {
+    const dueAt = Date.now() + LONGEST_BACK_OFF_MS;
+    if (!await attempts.wait(retryAfter, signal)) return false;
+    if (!retryAfter) this.excuseLateTimer(dueAt);
+    return true;
+  }
+
+  /** Time in which this process did not run is not held against the server. */
+  excuseLateTimer(dueAt: number): void {
+    if (Date.now() - dueAt > LATE_MS) this.patience.progressed();
+  }
+
+  #askOnce(call: Call): Promise<Envelope | Failure> {
     const silenceMs = Math.min(this.#stallTimeoutMs, LONGEST_QUESTION_MS);
-    return this.call(call, { signal, silenceMs }) as Promise<
+    return this.call(call, { silenceMs }) as Promise<
       Envelope | Failure
     >;
   }
@@ -100,10 +145,10 @@ export class Session {
   async ask(call: Call): Promise<Envelope | Failure> {
     const attempts = this.patience.attempts();
     while (true) {
-      const reply = await this.askOnce(call);
+      const reply = await this.#askOnce(call);
       if (!(reply instanceof Failure) || reply.retry === "no") return reply;
       if (reply.refusal) this.patience.reached();
-      if (!await attempts.wait(reply.retryAfter, this.signal)) throw reply;
+      if (!await this.backOff(attempts, reply)) throw reply;
     }
   }
 

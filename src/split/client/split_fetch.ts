@@ -1,6 +1,7 @@
 import { hidePasswords } from "../../internal/errors.ts";
 import { readAnswer } from "./answer.ts";
-import { type Body, openBody } from "./body.ts";
+import { type Body, checkReadable, openBody } from "./body.ts";
+import { isBrowser } from "./browser.ts";
 import { Challenge, Link } from "./link.ts";
 import { resolveSettings, type SplitFetchOptions } from "./options.ts";
 import { upload } from "./upload.ts";
@@ -10,7 +11,9 @@ import { upload } from "./upload.ts";
  * server that speaks the split protocol.
  *
  * The body is sent as it is read. Only a server that needs the count of packets
- * first makes it buffer a stream that has no `Content-Length` header.
+ * first makes it buffer a stream that has no `Content-Length` header. Unlike
+ * `fetch`, it does not copy a buffer that it is given: leave the buffer unchanged
+ * until the promise settles.
  *
  * @example
  * ```ts
@@ -56,6 +59,7 @@ export async function splitFetch(
   const link = new Link(request, init, settings.fetch);
   let body: Body | undefined;
   try {
+    if (given instanceof Blob && isBrowser()) await checkReadable(given);
     body = openBody(given ?? request.body, link.headers, signal);
     return await readAnswer(await upload(link, body, settings), settings);
   } catch (error) {

@@ -5,9 +5,10 @@ import { type Envelope, UNKNOWN_REQUEST } from "../wire/envelope.ts";
 import { type Body, measured } from "./body.ts";
 import { sendCounted } from "./counted_upload.ts";
 import { Failure, type Link } from "./link.ts";
-import { openTransfer, sendOpen } from "./open_upload.ts";
+import { openTransfer, OpenUpload, type Sent } from "./open_upload.ts";
 import type { Settings } from "./options.ts";
-import { PacketSize, Pipeline } from "./pipeline.ts";
+import { PacketSize } from "./packet_size.ts";
+import { Pipeline } from "./pipeline.ts";
 import { keyFor, sendResumed } from "./resume.ts";
 import { Session } from "./session.ts";
 
@@ -18,6 +19,8 @@ export interface Uploaded {
 }
 
 const MOST_FRESH_STARTS = 3;
+/** For a smaller body, larger packets save less than the two round trips of an open count. */
+const WORTH_GROWING_BYTES = 24_000_000;
 
 /** Sends the whole body. If that fails, the transfer is released, unless it can be resumed. */
 export async function upload(
@@ -26,21 +29,23 @@ export async function upload(
   settings: Settings,
 ): Promise<Uploaded> {
   const patience = new Patience(settings);
-  const packetSize = new PacketSize(settings.packetSize);
+  const packetSize = new PacketSize(settings.packetSize, body);
   let freshStarts = Math.min(settings.retries ?? Infinity, MOST_FRESH_STARTS);
   let key = settings.resumeKey && await keyFor(settings.resumeKey, link);
 
-  async function sendAfresh(pipeline: Pipeline): Promise<Envelope | undefined> {
+  async function sendAfresh(pipeline: Pipeline): Promise<Sent> {
     // A stream that ends within one packet needs no question.
     if (body.size === undefined) await body.read(0, packetSize.bytes + 1);
-    if (body.size === undefined) {
+    if (
+      body.size === undefined ||
+      (packetSize.mayGrow && body.size >= WORTH_GROWING_BYTES)
+    ) {
       const reply = await pipeline.session.ask({ kind: "status" });
       if (!(reply instanceof Failure) && reply.offers?.resume) {
-        return await sendOpen(
-          pipeline,
-          body,
-          await openTransfer(pipeline, body),
-        );
+        const id = packetSize.mayGrow
+          ? undefined
+          : await openTransfer(pipeline, body);
+        return await new OpenUpload(pipeline, body, id).send();
       }
     }
     const sized = await measured(body);
@@ -49,14 +54,17 @@ export async function upload(
 
   while (true) {
     const session = new Session(link, patience, settings.stallTimeoutMs, key);
-    const pipeline = new Pipeline(session, packetSize, settings);
+    const pipeline = new Pipeline(session, body, packetSize, settings);
     try {
       const first =
         await (key ? sendResumed(pipeline, body) : sendAfresh(pipeline));
       if (typeof first === "object") return { session, first };
       if (first === "unoffered") key = undefined;
       // A store whose files were damaged has dropped them, and has run nothing.
-      else if (!session.keyed || !body.canRewind() || freshStarts-- <= 0) {
+      else if (
+        first !== "again" &&
+        (!session.keyed || !body.canRewind() || freshStarts-- <= 0)
+      ) {
         throw new SplitError(
           "The server still awaits packets after the last one",
         );
@@ -65,7 +73,7 @@ export async function upload(
     } catch (failure) {
       session.close(failure);
       if (!(failure instanceof Failure)) throw failure;
-      const isCapped = failure.isCap &&
+      const isCapped = (failure.isCap || failure.isLikelyCap) &&
         packetSize.shrink(Math.min(packetSize.bytes, body.size ?? Infinity));
       // A server that restarts with its memory empty has not run the handler.
       const isForgotten = failure.refusal?.message === UNKNOWN_REQUEST &&

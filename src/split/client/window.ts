@@ -1,3 +1,5 @@
+import { BROWSER_CONNECTIONS, isBrowser } from "./browser.ts";
+
 const FIRST_SIZE = 4;
 const MOST_CALLS = 32;
 const MOST_BYTES = 32_000_000;
@@ -11,6 +13,7 @@ const SLOW_MS = 2000;
  * slower, the link has room, and the window doubles with each round trip.
  */
 export class Window {
+  #firstSize = isBrowser() ? BROWSER_CONNECTIONS : FIRST_SIZE;
   #size: number;
   #isFixed: boolean;
   #quickestMs = Infinity;
@@ -18,7 +21,7 @@ export class Window {
 
   /** A given `concurrency` never changes. */
   constructor(concurrency: number | undefined) {
-    this.#size = concurrency ?? FIRST_SIZE;
+    this.#size = concurrency ?? this.#firstSize;
     this.#isFixed = concurrency !== undefined;
   }
 
@@ -39,6 +42,6 @@ export class Window {
       this.#size = Math.max(this.#size - 1, 2);
     } else if (ms < 1.5 * this.#quickestMs && this.#size < most) this.#size++;
     // It may have grown on first calls that were slow only for being first.
-    this.#size = Math.min(this.#size, Math.max(most, FIRST_SIZE));
+    this.#size = Math.min(this.#size, Math.max(most, this.#firstSize));
   }
 }
