@@ -7,6 +7,7 @@ import { readBody } from "../split/server/read_body.ts";
 import { UNKNOWN_REQUEST } from "../split/wire/envelope.ts";
 import { Appender, BROKE_OFF, checkAddition } from "./append.ts";
 import { headOf } from "./head.ts";
+import { explainLoss } from "./receipt.ts";
 import { locationOf, type UploadCall } from "./recognise.ts";
 import { Refusal, wrongOffset } from "./refusal.ts";
 import { CutOff } from "./turns.ts";
@@ -31,7 +32,8 @@ export async function answerCall(
 ): Promise<Response> {
   if (creates) return await start(id, method, context);
   if (method === "PATCH") {
-    return await append(context).catch((error) => addExpiry(error, context));
+    return await append(context).catch((error) => addExpiry(error, context))
+      .catch((error) => explainLoss(error, context));
   }
   if (method === "HEAD" || method === "GET") return await ask(method, context);
   if (method === "DELETE") return await cancel(context);

@@ -5,6 +5,7 @@ import type { Summary } from "../split/server/run_handler.ts";
 import type { SplitAnswerPacket } from "../split/store/contract.ts";
 import { MAX_RECEIPT_LENGTH } from "../split/store/rules.ts";
 import { readAnswer } from "./answer.ts";
+import { Refusal } from "./refusal.ts";
 import type { Facts, Finished } from "./upload.ts";
 
 /** The whole answer, with its body in base64, or else only how the upload ended. */
@@ -40,7 +41,7 @@ export async function readReceipt(
   context: Context,
 ): Promise<Finished | undefined> {
   const text = await context.store.receipt?.(context.caller);
-  if (text === undefined) return undefined;
+  if (!text) return undefined;
   const receipt: Receipt = JSON.parse(text);
   if ("summary" in receipt) {
     const { summary, body } = receipt;
@@ -57,4 +58,17 @@ export async function readReceipt(
   const packet = new Uint8Array();
   const gone = { id: 0, count: 1, summary: JSON.stringify(summary), packet };
   return { ...readAnswer(gone, context), hasSucceeded: status < 300 };
+}
+
+/**
+ * Turns the 404 of an append into 409 if its upload gave way in a full store.
+ * tus-js-client gives up on the first. On the second it sends HEAD, and starts again.
+ */
+export async function explainLoss(
+  error: unknown,
+  { store, caller }: Context,
+): Promise<never> {
+  const isUnknown = error instanceof Refusal && error.status === 404;
+  if (!isUnknown || await store.receipt?.(caller) !== "") throw error;
+  throw new Refusal(409, "The full store has dropped the upload: start again");
 }

@@ -67,12 +67,15 @@ async function takeTurns(server, count, length, isDeclared) {
         { "upload-length": isLast ? length : undefined },
       );
       if (reply.status === 204) client.offset += 10_000;
-      else if (reply.status === 404) {
-        restarts++;
-        Object.assign(client, { upload: await start(), offset: 0 });
-      } else {
-        assertReply(reply, 503);
-        client.offset = await client.upload.offset() || 0;
+      else {
+        // Like tus-js-client, it goes on only after these, and then asks.
+        assert([409, 503].includes(reply.status), reply.text);
+        const head = await client.upload.head();
+        if (head.status === 404) {
+          restarts++;
+          client.upload = await start();
+        }
+        client.offset = Number(head["upload-offset"] ?? 0);
       }
     }
   }
@@ -128,6 +131,31 @@ export function roomContract(define) {
         ]);
       },
     );
+
+    define(
+      `loses no byte of tus uploads of known length under ${quota}`,
+      async (store) => {
+        using server = uploadServer({ store, ...options });
+        assertEquals(await takeTurns(server, 3, 60_000, true), 0);
+      },
+    );
+
+    define(`lets split requests take turns under ${quota}`, async (store) => {
+      using server = splitServer(() => new Response(), { store, ...options });
+      const post = (key, index) =>
+        server.post(
+          `maxPackets=2&packet=${index}${K}${key}`,
+          new Uint8Array(30_000),
+        );
+      const codes = [];
+      for (const call of ["a0", "b0", "c0", "a1", "c0", "b1", "c1"]) {
+        codes.push((await post(...call)).code);
+      }
+      assertEquals([codes, server.runs], [
+        [200, 200, 503, 200, 200, 200, 200],
+        3,
+      ]);
+    });
 
     define(
       `finishes tus uploads of unknown length under ${quota}`,

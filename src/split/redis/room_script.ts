@@ -7,9 +7,11 @@ local QUIET_BEFORE = stamp(now - ${QUIET_MS} + 1)
 
 local function evict(transfer)
   drop(transfer)
-  if not transfer.receipt then return end
+  local receipt = transfer.receipt or transfer.state == 'receiving' and transfer.leavesReceipt and ''
+  if not receipt then return end
+  mark(transfer, now)
   local expiry = after(transfer.idleMs)
-  run('SET', receiptKey(transfer.scope), transfer.receipt)
+  run('SET', receiptKey(transfer.scope), receipt)
   run('PEXPIREAT', receiptKey(transfer.scope), expiry)
   run('ZREMRANGEBYSCORE', RECEIPTS, '-inf', now)
   run('ZADD', RECEIPTS, expiry, transfer.scope)

@@ -46,7 +46,7 @@ local function open()
     idleMs = math.min(limits.idleTimeoutMs, 9e13),
     endOfLife = after(limits.maxLifetimeMs), count = call.count,
     received = 0, requestBytes = 0, uploads = {},
-    answered = 0, answerCost = 0, seen = 0,
+    answered = 0, answerCost = 0, seen = 0, leavesReceipt = call.leavesReceipt,
   }
   takeId(transfer, 'requestId')
   if call.keyed then run('HSET', INDEX, call.scope, transfer.name) end
@@ -104,9 +104,8 @@ function steps.admit()
     name = 'upload:' .. call.upload, transfer = transfer.name, index = call.index,
     owner = call.owner, held = ${PACKET_COST}, deadline = after(transfer.idleMs),
     requestId = transfer.requestId,
-    -- The last packet may be short, so it is left out of an estimate.
     requestLength = math.min(9e13, call.requestLength
-      or countOf(transfer) < math.huge and (countOf(transfer) - 1) * (call.length or 0) or 0),
+      or countOf(transfer) < math.huge and countOf(transfer) * (call.length or 0) or 0),
   }
   save(upload)
   transfer.uploads[upload.name] = true

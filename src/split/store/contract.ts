@@ -29,7 +29,10 @@ export interface SplitCaller {
    * answer that was read lingers for the idle timeout, unless room is needed.
    */
   keepsAnswer?: boolean;
-  /** Reading an answer does not make it spare, because `leaveReceipt` decides that. */
+  /**
+   * Reading an answer does not make it spare, because `leaveReceipt` decides that.
+   * A request that is dropped for room leaves an empty receipt.
+   */
   leavesReceipt?: boolean;
 }
 
@@ -299,7 +302,7 @@ export interface SplitStore {
    */
   leaveReceipt?(caller: SplitCaller, receipt: SplitReceipt): Promise<void>;
 
-  /** The text of the receipt, for one idle timeout after a full store dropped its answer. */
+  /** The text of the receipt, for one idle timeout after a full store dropped its transfer. */
   receipt?(caller: SplitCaller): Promise<string | undefined>;
 
   /**

@@ -254,12 +254,12 @@ export class Receiving<Bytes extends Sized> {
   }
 }
 
-/** The last packet may be short, so it is left out of an estimate. */
+/** An estimate that is too high by a short last packet costs a wait. A low one could cost a request. */
 function expectedLength(
   { requestLength, length = 0 }: SplitPacket,
   count: number,
 ): number {
-  return requestLength ?? (count === Infinity ? 0 : (count - 1) * length);
+  return requestLength ?? (count === Infinity ? 0 : count * length);
 }
 
 function firstMissing({ packets }: Transfer<Sized>): number {

@@ -18,7 +18,7 @@ export class Registry<Bytes extends Sized> {
   readonly uploads: Map<string, Upload<Bytes>> = new Map();
   readonly markers: Markers;
   readonly ledger: Ledger<Transfer<Bytes>> = new Ledger((old) =>
-    this.end(old, undefined, old.receipt)
+    this.#evict(old)
   );
   #byName = new Map<string, Transfer<Bytes>>();
   #byKey = new Map<string, Transfer<Bytes>>();
@@ -223,6 +223,13 @@ export class Registry<Bytes extends Sized> {
     for (const { timer } of this.#byName.values()) clearTimeout(timer);
     for (const { pulse } of this.uploads.values()) pulse?.stop();
     this.markers.close();
+  }
+
+  #evict(transfer: Transfer<Bytes>): void {
+    const { state, caller, receipt } = transfer;
+    if (state === "receiving" && caller.leavesReceipt) {
+      this.end(transfer, "unknownRequest", "");
+    } else this.end(transfer, undefined, receipt);
   }
 
   #costOf(
