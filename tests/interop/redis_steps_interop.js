@@ -2,15 +2,17 @@
 import { assert, assertEquals, assertMatch, assertRejects } from "@std/assert";
 import { splitFetch } from "../../mod.ts";
 import { RedisStore } from "../../src/split/redis/mod.ts";
-import { eventually } from "../support/harness.js";
+import { eventually, sleep } from "../support/harness.js";
 import { freePort } from "../support/net.js";
 import { tempDir } from "../support/process.js";
 import {
+  assertAllExpire,
   callerWith,
   redisServer,
   startRun,
   storeAnswer,
 } from "../support/redis.js";
+import { released } from "../support/released.js";
 import { echo, splitServer } from "../support/split.js";
 
 const BYTE = new Uint8Array(1);
@@ -151,4 +153,31 @@ Deno.test("a seal whose reply was lost can be repeated", async () => {
   assertEquals(await store.seal(caller, "early", request), "whole");
   await store.abandon(caller, "lost");
   assertEquals(await store.seal(caller, "repeat", request), whole);
+});
+
+Deno.test("a waiting request that the release has gone on with is not dropped", async () => {
+  const before = await (await released()).load("src/split/redis/mod.ts");
+  await using redis = await redisServer();
+  await using store = new RedisStore({ url: redis.url });
+  await using older = new before.RedisStore({ url: redis.url });
+  const limits = { ...callerWith().limits, maxStoredBytes: 100_000 };
+  const [a, b] = ["a", "b"].map((key) => callerWith(key, { limits }));
+  const send = async (through, caller, index, bytes) => {
+    const name = crypto.randomUUID();
+    await through.admit(caller, name, { index, count: 3, head: "" });
+    const outcome = await through.reserve(caller, name, bytes);
+    if (outcome !== "reserved") await through.abandon(caller, name);
+    else await through.commit(caller, name, new Uint8Array(bytes));
+    return outcome;
+  };
+  await send(store, a, 0, 50_000);
+  await send(store, b, 0, 40_000);
+  assertEquals(await send(store, b, 1, 20_000), "maxStoredBytes");
+  await sleep(2);
+  assertEquals(await send(older, b, 1, 1000), "reserved");
+  assertEquals(await send(store, a, 1, 20_000), "maxStoredBytes");
+  assertEquals((await store.inspect(b)).bytes, 41_000);
+  for (const caller of [a, b]) await older.release(caller);
+  assertEquals(await store.usage(), { transfers: 0, bytes: 0 });
+  await assertAllExpire(redis);
 });

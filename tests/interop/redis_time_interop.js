@@ -84,9 +84,9 @@ Deno.test("slow turns of the event loop are not taken for a silent Redis", async
   await using redis = await redisServer();
   await using store = new RedisStore({ url: redis.url, timeoutMs: 40 });
   const cell = new Int32Array(new SharedArrayBuffer(4));
-  const busy = setInterval(() => Atomics.wait(cell, 0, 0, 50), 0);
+  const busy = setInterval(() => Atomics.wait(cell, 0, 0, 30), 0);
   try {
-    const body = new Uint8Array(8_000_000);
+    const body = new Uint8Array(64_000_000);
     assertEquals(typeof await startRun(store, callerWith("a"), body), "string");
   } finally {
     clearInterval(busy);

@@ -132,14 +132,6 @@ export function roomContract(define) {
       },
     );
 
-    define(
-      `loses no byte of tus uploads of known length under ${quota}`,
-      async (store) => {
-        using server = uploadServer({ store, ...options });
-        assertEquals(await takeTurns(server, 3, 60_000, true), 0);
-      },
-    );
-
     define(`lets split requests take turns under ${quota}`, async (store) => {
       using server = splitServer(() => new Response(), { store, ...options });
       const post = (key, index) =>

@@ -40,7 +40,13 @@ export async function receivePacket(
     : undefined;
   const intake = new Intake(context, declared, fingerprint);
   const head = first && !isOpen ? describeHead(request, url) : "";
-  const admission = await intake.admit({ index, requestId, count, head });
+  const admission = await intake.admit({
+    index,
+    requestId,
+    count,
+    head,
+    length: declared,
+  });
   if (admission !== "admitted") return admission;
   const arrival = arrivals.add(caller, index);
   try {
