@@ -4,6 +4,7 @@ const SUITES = [
   "distance",
   "files",
   "resumable",
+  "crowd",
   "multipart",
   "forms",
   "ranges",
