@@ -6,7 +6,8 @@ import { splitFetch } from "../mod.ts";
 import { randomBytes } from "../tests/support/bytes.js";
 
 const [kind, url, users, bytes] = Deno.args;
-const body = randomBytes(Number(bytes));
+const data = randomBytes(Number(bytes));
+const body = new Blob([data]);
 
 const SENDERS = {
   async split() {
@@ -16,7 +17,7 @@ const SENDERS = {
   },
   tus: () =>
     new Promise((onSuccess, onError) =>
-      new Upload(Buffer.from(body.buffer), {
+      new Upload(Buffer.from(data.buffer), {
         endpoint: `${url}/files`,
         chunkSize: 1e6,
         onSuccess,

@@ -5,6 +5,7 @@ const SUITES = [
   "files",
   "resumable",
   "crowd",
+  "browser",
   "multipart",
   "forms",
   "ranges",

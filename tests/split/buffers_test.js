@@ -2,9 +2,9 @@
 import { assertEquals } from "@std/assert";
 import { FileStore, splitFetch, withSplitRequests } from "../../mod.ts";
 import { assertBytes, cut, randomBytes } from "../support/bytes.js";
-import { testWith } from "../support/harness.js";
+import { eventually, testWith } from "../support/harness.js";
 import { tempDir } from "../support/process.js";
-import { echo } from "../support/split.js";
+import { echo, KEY } from "../support/split.js";
 
 const test = testWith("net", "read", "write");
 const MIB = 2 ** 20;
@@ -92,3 +92,35 @@ for (const step of ["spill", "commit"]) {
     for (const [bytes, copy] of kept) assertBytes(bytes, copy);
   });
 }
+
+test("a crowd that exhausts the large buffers is stored exactly, and told to make fewer calls", async () => {
+  using dir = tempDir();
+  await using store = new FileStore({ dir: dir.root });
+  const serve = withSplitRequests(echo, { store, responsePacketSize: 2 * MIB });
+  const call = async (user, query, body) => {
+    const url = `http://127.0.0.1/?${query}&splitKey=${KEY}${user}`;
+    return await (await serve(new Request(url, { method: "POST", body })))
+      .json();
+  };
+  const askMaxCalls = async () =>
+    (await call("", "getResponse=true&responseId=-1&splitAsk=status"))
+      .limits.maxCalls;
+  const [started, mayEnd] = [new Set(), Promise.withResolvers()];
+  const uploads = Array.from({ length: 64 }, async (_, user) => {
+    const body = randomBytes(user % 8 ? 200_000 : MIB + 200_000, user);
+    const chunks = cut(body, 30_000, 100_000, 150_000);
+    const stream = ReadableStream.from((async function* () {
+      yield* chunks.slice(0, 2);
+      started.add(user);
+      await mayEnd.promise;
+      yield* chunks.slice(2);
+    })());
+    const { packet } = await call(user, "maxPackets=1", stream);
+    assertBytes(Uint8Array.fromBase64(packet), body);
+  });
+  await eventually(() => started.size === 64);
+  assertEquals(await askMaxCalls(), 8);
+  mayEnd.resolve();
+  await Promise.all(uploads);
+  assertEquals(await askMaxCalls(), undefined);
+});

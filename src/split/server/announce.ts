@@ -4,7 +4,7 @@ import type { Context } from "./options.ts";
 
 /** The fields that tell a keyed client what this server takes and can do. */
 export function announce(
-  { store, caller, limits, maxPackets, longestRun }: Context,
+  { store, caller, limits, maxPackets, longestRun, arrivals }: Context,
 ): Announcement & { keyed?: true } {
   if (caller.key === undefined) return {};
   const { maxRequestBytes, maxStoredBytes, maxOwnerBytes, idleTimeoutMs } =
@@ -16,6 +16,7 @@ export function announce(
       maxPackets,
       maxStoredBytes,
       idleTimeoutMs,
+      maxCalls: arrivals.maxCalls,
       ...caller.owner !== undefined && { maxOwnerBytes },
     },
     offers: { run: longestRun, status: true, resume: canResume(store) },

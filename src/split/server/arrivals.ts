@@ -9,6 +9,11 @@ interface Arrival {
 /** Packets whose requests died unnoticed, as on Workers, must not pile up. */
 const MOST_TRANSFERS = 10_000;
 
+/** The calls that a busy server shares out among its clients. */
+const SHARED_CALLS = 512;
+/** No client of ours makes more calls than this by itself. */
+const PLENTY_OF_CALLS = 32;
+
 /**
  * The keyed packets that this server is reading now. `fetch` does not say how
  * much of a body has left, so a client asks here to tell slow from dead.
@@ -33,6 +38,12 @@ export class Arrivals {
         if (this.#byScope.get(scope)?.size === 0) this.#byScope.delete(scope);
       },
     };
+  }
+
+  /** The calls that each client should keep to, if so many are sending that it matters. */
+  get maxCalls(): number | undefined {
+    const share = Math.floor(SHARED_CALLS / this.#byScope.size);
+    return share < PLENTY_OF_CALLS ? Math.max(share, 1) : undefined;
   }
 
   /** Each of the caller's packets, with the time since its last byte. */

@@ -7,32 +7,37 @@ import { BufferPool } from "../store/blocks.ts";
 export interface ChunkReader {
   /** Gives nothing at the end. */
   read(): Promise<Uint8Array | undefined>;
-  /** Never rejects. */
+  /** Makes a read that waits give nothing. Never rejects. */
   cancel(): void;
+  /** Frees the last chunk. Call it once no read waits. */
+  close(): void;
 }
 
 /** Until this much has come, a sender has not earned a large buffer. */
 export const SMALL_BYTES = 64 * 1024;
 
-const pool = new BufferPool(256 * 1024);
+/**
+ * Deno keeps buffers in step with a connection's largest read for as long as the
+ * connection lives. Reads of 256 KiB were no faster, and tripled a crowd's memory.
+ */
+const pool = new BufferPool(64 * 1024);
 
 /** Locks `body`. Deno's own reader would make a new buffer for each 64 KiB. */
 export function readChunks(body: ReadableStream<Uint8Array>): ChunkReader {
+  // A byte stream's chunks are the reader's own, so it may free them or supply them.
+  const ownsChunks = globalThis.Deno !== undefined && isByteStream(body);
   let reader:
     | ReadableStreamDefaultReader<Uint8Array>
     | ReadableStreamBYOBReader = body.getReader();
   let block: Uint8Array<ArrayBuffer> | undefined;
-  let mayBorrow = globalThis.Deno !== undefined;
   let hasClosed = false;
   let bytes = 0;
   let latest: Uint8Array | undefined;
 
   function borrow(): void {
-    mayBorrow = false;
     reader.releaseLock();
-    if (!isByteStream(body)) return void (reader = body.getReader());
     reader = body.getReader({ mode: "byob" });
-    // A byte stream's chunks are the reader's own. Left as garbage, they would fragment memory.
+    // Left as garbage, the chunk before would fragment memory.
     (latest!.buffer as ArrayBuffer).transfer(0);
     block = pool.borrow();
     // A source that closes and does not respond would leave a read waiting for ever.
@@ -44,7 +49,7 @@ export function readChunks(body: ReadableStream<Uint8Array>): ChunkReader {
 
   return {
     async read() {
-      if (mayBorrow && bytes >= SMALL_BYTES) borrow();
+      if (ownsChunks && !block && bytes >= SMALL_BYTES) borrow();
       try {
         const { value, done } = await reader.read(block!);
         if (block && value) block = new Uint8Array(value.buffer as ArrayBuffer);
@@ -53,9 +58,8 @@ export function readChunks(body: ReadableStream<Uint8Array>): ChunkReader {
       } catch (error) {
         if (!hasClosed) throw error;
       }
-      if (block) pool.giveBack(block);
-      block = undefined;
     },
     cancel: () => void reader.cancel().catch(ignore),
+    close: () => block && pool.giveBack(block),
   };
 }

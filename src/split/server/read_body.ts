@@ -91,6 +91,7 @@ async function pump(
     throw error;
   } finally {
     watchdog.stop();
+    reader.close();
   }
 }
 

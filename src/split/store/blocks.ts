@@ -1,24 +1,35 @@
-// Buffers that are used again, because a fresh one costs a page fault for each 4 KiB.
+// Large buffers that are used again, because a fresh one costs a page fault for
+// each 4 KiB. They make a few packets fast. A crowd does without them.
 import { BLOCK_BYTES } from "../wire/fingerprint.ts";
 
 const MOST_SPARE = 10;
+const MOST_LENT = 32;
 
-/** Spare buffers of one size. */
+/** Lends buffers of one size. */
 export class BufferPool {
   #size: number;
   #spare: ArrayBuffer[] = [];
+  #lent = 0;
 
   constructor(size: number) {
     this.#size = size;
   }
 
+  /** Whether so many are lent that whoever can do without one should. */
+  get isExhausted(): boolean {
+    return this.#lent >= MOST_LENT;
+  }
+
   /** Gives a buffer that may hold another's data: pass on only what you wrote. */
   borrow(): Uint8Array<ArrayBuffer> {
+    this.#lent++;
     return new Uint8Array(this.#spare.pop() ?? new ArrayBuffer(this.#size));
   }
 
-  /** Takes back the buffer under a view, which nobody may use any more. */
+  /** Ends a loan. Nobody may use the buffer under the view any more. */
   giveBack({ buffer }: Uint8Array): void {
+    this.#lent--;
+    // A read that fails keeps the buffer, and leaves an empty one.
     if (buffer.byteLength !== this.#size) return;
     const own = buffer as ArrayBuffer;
     if (this.#spare.length < MOST_SPARE) this.#spare.push(own);

@@ -32,8 +32,8 @@ export async function appendPackets(
   const joined = new GrowingBuffer();
   joined.moveTo(block);
   for (const packet of packets) joined.push(packet);
-  await Deno.writeFile(path, joined.view(), { ...PRIVATE_FILE, append: true });
-  blocks.giveBack(block);
+  await Deno.writeFile(path, joined.view(), { ...PRIVATE_FILE, append: true })
+    .finally(() => blocks.giveBack(block));
 }
 
 /** Reads pieces. Neighbours that are asked for at once, as in a raw reply, share one read. */

@@ -7,6 +7,10 @@ import { crc32, ifMissing, type Piece, PRIVATE_FILE, quietly } from "./disk.ts";
 export const TRAILER_BYTES = 96;
 
 const PART_BYTES = 1024 * 1024;
+/** While more packets than this are being read, each is read in small parts. */
+const FEW_READERS = 16;
+const SMALL_PART_BYTES = 64 * 1024;
+let readers = 0;
 const encoder = new TextEncoder();
 const decoder = new TextDecoder();
 
@@ -58,28 +62,30 @@ export async function* readPacket(
   { length, crc }: Piece,
 ): AsyncGenerator<Uint8Array> {
   const file = Deno.openSync(path);
+  const partBytes = ++readers > FEW_READERS ? SMALL_PART_BYTES : PART_BYTES;
   const readPart = (left: number): Promise<Uint8Array> => {
-    const part = readUpTo(file, Math.min(left, PART_BYTES));
+    const part = readUpTo(file, Math.min(left, partBytes));
     part.catch(ignore);
     return part;
   };
   let next = readPart(length);
   try {
     let seen = 0;
-    for (let left = length; left > 0; left -= PART_BYTES) {
+    for (let left = length; left > 0; left -= partBytes) {
       const part = await next;
       // Another thread reads on while this part is checked and used.
-      if (left > PART_BYTES) next = readPart(left - PART_BYTES);
+      if (left > partBytes) next = readPart(left - partBytes);
       seen = crc32(part, seen);
       if (
-        part.length < Math.min(left, PART_BYTES) ||
-        (left <= PART_BYTES && seen !== crc)
+        part.length < Math.min(left, partBytes) ||
+        (left <= partBytes && seen !== crc)
       ) {
         throw new Deno.errors.InvalidData("A stored packet is damaged");
       }
       yield part;
     }
   } finally {
+    readers--;
     await next.catch(ignore);
     file.close();
   }
