@@ -135,6 +135,7 @@ export class Appender {
       requestId,
       count: Infinity,
       head: "",
+      requestLength: this.#length,
     });
     if (admission !== "admitted") throw this.#refusal(admission);
     return packet;

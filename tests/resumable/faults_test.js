@@ -132,7 +132,7 @@ testEach("a store that is down costs no upload", async (protocol) => {
 testEach("a full store keeps what fitted", async (protocol) => {
   using server = uploadServer({ maxStoredBytes: 100_000 });
   const files = server.speak(protocol);
-  const [other, upload] = [await files.start(), await files.start(60_000)];
+  const [other, upload] = [await files.start(), await files.start()];
   await other.append(0, "a".repeat(60_000));
   const file = "0123456789".repeat(6000);
   const body = ReadableStream.from(cut(utf8(file), 1000));
@@ -141,7 +141,11 @@ testEach("a full store keeps what fitted", async (protocol) => {
   await other.call("DELETE");
   const offset = await upload.offset();
   assert(offset > 0);
-  assertThanked(await upload.finish(offset, file.slice(offset)), protocol);
+  const length = { "upload-length": 60_000 };
+  assertThanked(
+    await upload.finish(offset, file.slice(offset), length),
+    protocol,
+  );
   assertEquals(server.bodies(), [file]);
 });
 

@@ -150,6 +150,14 @@ export function roomContract(define) {
     });
 
     define(
+      `loses no byte of tus uploads of known length under ${quota}`,
+      async (store) => {
+        using server = uploadServer({ store, ...options });
+        assertEquals(await takeTurns(server, 3, 60_000, true), 0);
+      },
+    );
+
+    define(
       `finishes tus uploads of unknown length under ${quota}`,
       async (store) => {
         using server = uploadServer({ store, ...options });

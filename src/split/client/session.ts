@@ -105,6 +105,8 @@ export class Session {
     } else if (!QUESTIONS.includes(call.kind)) {
       if (isPacket) this.#mayBeHeld = outcome.retry === "maybe";
       if (outcome.refusal?.keyed) this.keyed = true;
+      // A full store may drop a transfer that waits for room.
+      if (outcome.error.status === 503) this.sawOutage = true;
       if (outcome.refusal) this.patience.reached();
       else if (outcome.retry !== "no") this.sawOutage = true;
     }
