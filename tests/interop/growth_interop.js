@@ -175,3 +175,42 @@ test("one lost packet, or an outage, is not taken for a cap", async () => {
     assertEquals(new Set(sizes), new Set([MB]));
   }
 });
+
+test("a body of one packet still reaches a server that can take only one", async () => {
+  const body = FILE.slice(0, 100_000);
+  using limited = splitServer(hashing, { maxPackets: 1 });
+  await upload(limited, {}, body);
+  using small = splitServer(hashing, { maxRequestBytes: 1000 });
+  await assertRejects(() => post(small, body), SplitError, "maxRequestBytes");
+
+  // Instances that share no store, as on a serverless host, take turns.
+  using first = splitServer(hashing);
+  using second = splitServer(hashing);
+  for (const content of [body, body.stream()]) {
+    const response = await post(first, content, {
+      fetch: (url, init) =>
+        fetch(indexOf(url) ? url.replace(first.url, second.url) : url, init),
+    });
+    assertEquals(await response.text(), digest(BYTES.subarray(0, body.size)));
+  }
+  assertEquals([first.runs, second.runs], [2, 0]);
+});
+
+test("a body of one packet is not sent anew once its handler may have run", async () => {
+  for (const loseReply of [reset, silence]) {
+    using first = splitServer(hashing);
+    using second = splitServer(hashing);
+    const sent = post(first, FILE.slice(0, 100_000), {
+      stallTimeoutMs: 200,
+      async fetch(url, init) {
+        if (first.runs) return fetch(url.replace(first.url, second.url), init);
+        const reply = await fetch(url, init);
+        if (!first.runs) return reply;
+        await reply.body.cancel();
+        return loseReply(init);
+      },
+    });
+    await assertRejects(() => sent, SplitError);
+    assertEquals([first.runs, second.runs], [1, 0]);
+  }
+});

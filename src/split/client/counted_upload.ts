@@ -1,26 +1,61 @@
 // Sends a request whose packets are counted first, as every server takes it.
 import { abortable } from "../../internal/time.ts";
-import type { Envelope } from "../wire/envelope.ts";
+import { type Envelope, UNKNOWN_REQUEST } from "../wire/envelope.ts";
 import type { SizedBody } from "./body.ts";
 import { isCrossOrigin } from "./browser.ts";
-import { cutPackets } from "./packets.ts";
+import type { Courier } from "./courier.ts";
+import { Failure } from "./link.ts";
+import type { Sent } from "./open_upload.ts";
+import { cutPackets, type Packets } from "./packets.ts";
 import type { Pipeline } from "./pipeline.ts";
 
 /** Hardly any proxy refuses a body of this size. */
 const UNCAPPED_BYTES = 64_000;
 
-/** Gives the first envelope of the answer, or nothing if the server still awaits packets. */
+/** Sends the whole body. The packet that makes it whole runs the handler. */
 export async function sendCounted(
   pipeline: Pipeline,
   body: SizedBody,
-): Promise<Envelope | undefined> {
+): Promise<Sent> {
   const { session, courier, packetSize } = pipeline;
-  const { count: needed, next } = await cutPackets(body, packetSize.bytes);
+  const packets = await cutPackets(body, packetSize.bytes);
   // A page cannot tell a cap on another origin from a lost reply, after which the
   // handler may have run. With an empty packet to follow, the first is safe to cut anew.
-  const mayBeCapped = body.size > UNCAPPED_BYTES &&
-    packetSize.mayShrink(body.size) && isCrossOrigin(session.link.url);
-  const count = Math.max(needed, mayBeCapped ? 2 : 1);
+  const isPadded = packets.count === 1 && body.size > UNCAPPED_BYTES &&
+    packetSize.mayPad && packetSize.mayShrink(body.size) &&
+    isCrossOrigin(session.link.url);
+  if (!isPadded) return await sendPackets(pipeline, body, packets);
+  try {
+    return await sendPackets(pipeline, body, { ...packets, count: 2 });
+  } catch (error) {
+    if (!(error instanceof Failure && needsOnePacket(error, courier))) {
+      throw error;
+    }
+    packetSize.mayPad = false;
+    return "again";
+  }
+}
+
+/**
+ * Whether a second packet may be all that the server has refused, with no handler
+ * run. Its `maxPackets` may be 1, or its instances may share no store.
+ */
+function needsOnePacket(
+  { refusal, error }: Failure,
+  { lastCallTries }: Courier,
+): boolean {
+  return lastCallTries === 0
+    ? refusal !== undefined && error.status === 413
+    : lastCallTries === 1 && refusal?.message === UNKNOWN_REQUEST;
+}
+
+/** Gives the first envelope of the answer, or nothing if the server still awaits packets. */
+async function sendPackets(
+  pipeline: Pipeline,
+  body: SizedBody,
+  { count, next }: Packets,
+): Promise<Envelope | undefined> {
+  const { session, courier } = pipeline;
   const nextPacket = (): ReturnType<typeof next> =>
     abortable(next(), session.signal);
   pipeline.totals = () => ({ totalBytes: body.size, totalPackets: count });

@@ -37,6 +37,8 @@ const GROWN_SLOWNESS = 16;
 export class Courier {
   /** Whether every packet has left, so that the handler may have been run. */
   mayBeWhole = false;
+  /** How many times the call that makes the request whole has been sent. */
+  lastCallTries = 0;
   /** The first envelope of the answer, once a reply has brought it. */
   answer: Envelope | undefined;
   #session: Session;
@@ -128,6 +130,7 @@ export class Courier {
     const abort = (): void => controller.abort(stop.reason);
     const send = (): void => {
       const { signal } = controller;
+      if (isLast(call)) this.lastCallTries++;
       copies.push(session.call(call, { body, signal }) as Promise<Outcome>);
     };
     stop.throwIfAborted();

@@ -19,6 +19,8 @@ export class PacketSize {
   mayGrow: boolean;
   /** Whether the size is the client's own first choice still. */
   isDefault: boolean;
+  /** Whether a body that fits one packet may be followed by an empty one. */
+  mayPad = true;
   #isGiven: boolean;
 
   /** A `given` size never changes. */
