@@ -167,3 +167,16 @@ test("a body that something in front has read is a lasting error", async () => {
     assertEquals(uploads.errors.length, PROTOCOLS.length);
   }
 });
+
+Deno.test("so is one without a length, where Node's request tells", async () => {
+  const handler = withSplitRequests(() => new Response(), { onError() {} });
+  for (const [readableDidRead, status] of [[true, 500], [false, 200]]) {
+    const request = new Request("http://127.0.0.1/?maxPackets=1", {
+      method: "POST",
+      headers: { "transfer-encoding": "chunked" },
+      body: ReadableStream.from([]),
+    });
+    const reply = await handler(request, { incoming: { readableDidRead } });
+    assertEquals(reply.status, status);
+  }
+});

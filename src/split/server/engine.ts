@@ -15,6 +15,8 @@ type Handler<Rest extends unknown[]> = (
   ...rest: Rest
 ) => Response | Promise<Response>;
 
+type NodeBindings = { incoming?: { readableDidRead?: boolean } } | undefined;
+
 /** A handler with its options. */
 export class Engine<Rest extends unknown[]> {
   readonly settings: Settings;
@@ -44,6 +46,9 @@ export class Engine<Rest extends unknown[]> {
       this.#handler,
       this.#owner,
     ];
+    // `@hono/node-server` passes Node's request in its second argument.
+    const wasReadInNode = (rest as NodeBindings[])
+      .some((argument) => argument?.incoming?.readableDidRead);
     const caller = {
       owner: owner && await identify(() => owner(request, ...rest), settings),
       path: pathOf(request),
@@ -54,6 +59,7 @@ export class Engine<Rest extends unknown[]> {
       ...settings,
       caller,
       request,
+      wasReadInNode,
       handle: (whole) => handler(whole, ...rest),
     };
   }

@@ -104,6 +104,8 @@ export interface Settings {
 export interface Context extends Settings {
   caller: SplitCaller;
   request: Request;
+  /** Whether Node's own request had given up bytes before the call began. */
+  wasReadInNode: boolean;
   /** Runs the handler, with this call's extra arguments. */
   handle(request: Request): Response | Promise<Response>;
 }

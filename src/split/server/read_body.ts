@@ -50,6 +50,7 @@ export async function readBody(
     if (!isGzip) bytes += chunk.length;
     return take(chunk);
   });
+  if (bytes === 0 && context.wasReadInNode) throw alreadyRead(context);
   if (ending === "closed" && !await wasCutShort(request, bytes)) return;
   // The decoder fails on an empty stream, so with gzip a failure proves no cut.
   const wasEmpty = bytes === 0 && (ending === "closed" || isGzip);
