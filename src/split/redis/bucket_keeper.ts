@@ -117,7 +117,12 @@ export class BucketKeeper implements Keeper {
       await this.#dropWriter(run, ANSWER);
       clearInterval(heartbeat);
     }
-    const fields = { failed, randomId: randomId(), text: summary };
+    const fields = {
+      failed,
+      randomId: randomId(),
+      text: summary,
+      cost: summary.length,
+    };
     return await this.#script.run({ step: "finish", ...run, ...fields });
   }
 

@@ -97,7 +97,12 @@ export class RedisKeeper implements Keeper {
     { summary, failed }: SplitOutcome,
   ): Promise<number | SplitRefusal> {
     this.#packetsAppended.delete(run.transfer);
-    const fields = { failed, randomId: randomId(), text: summary };
+    const fields = {
+      failed,
+      randomId: randomId(),
+      text: summary,
+      cost: summary.length,
+    };
     return this.#script.run({ step: "finish", ...run, ...fields });
   }
 

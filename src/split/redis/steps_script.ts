@@ -34,6 +34,9 @@ local function gone()
   return isMarked('!' .. call.scope) and 'interrupted' or 'unknownRequest'
 end
 
+-- If the key has a transfer again, the marker was written ahead for that one.
+local function runGone() return find() and 'unknownRequest' or gone() end
+
 local function countOf(transfer)
   return transfer.count == 'Infinity' and math.huge or tonumber(transfer.count)
 end
@@ -196,7 +199,7 @@ end
 -- Packets from the index call.first on have just been written to call.key, or have places.
 function steps.append()
   local transfer = running()
-  local refusal = not transfer and gone() or claim { bytes = call.cost }
+  local refusal = not transfer and runGone() or claim { bytes = call.cost }
   if refusal then
     for at = 0, call.key and call.count - 1 or -1 do run('HDEL', call.key, call.first + at) end
     return refusal
@@ -215,14 +218,15 @@ function steps.finish()
   local transfer = running()
   if not transfer then
     review(call.transfer, 'answer')
-    return gone()
+    return runGone()
   end
   dropRequest(transfer)
-  hold(transfer, #ARGV[2] - transfer.requestBytes - transfer.received * ${PACKET_COST})
+  hold(transfer, call.cost - transfer.requestBytes - transfer.received * ${PACKET_COST})
+  transfer.requestBytes, transfer.received = 0, 0
   if call.failed then
     dropAnswer(transfer)
     run('HSET', answerKey(transfer), 0, '')
-    hold(transfer, -transfer.answerCost)
+    hold(transfer, ${PACKET_COST} - transfer.answerCost)
     transfer.answered, transfer.failed = 1, true
   end
   local draft = answerKey(transfer)

@@ -168,7 +168,7 @@ export class FileStore implements SplitStore, AsyncDisposable {
     _upload: string,
     request: { requestId: number; count: number },
   ): Promise<SplitCommitment> {
-    await this.#checkPackets(caller);
+    await this.#checkPackets(caller, true, request.requestId);
     return this.#receiving.seal(caller, request);
   }
 
@@ -323,9 +323,14 @@ export class FileStore implements SplitStore, AsyncDisposable {
     return piece && this.#requests.consume(name, index, piece);
   }
 
-  async #checkPackets(caller: SplitCaller, isLast = true): Promise<void> {
+  async #checkPackets(
+    caller: SplitCaller,
+    isLast: boolean,
+    requestId?: number,
+  ): Promise<void> {
     this.#checkOpen();
-    const transfer = this.#registry.find(caller);
+    const registry = this.#registry;
+    const transfer = registry.find(caller, registry.requests, requestId);
     if (transfer) await this.#requests.checkRestored(transfer);
     this.#checkOpen();
     if (transfer && isLast) this.#requests.checkLengths(transfer);

@@ -171,6 +171,10 @@ export class Receiving<Bytes extends Sized> {
       // Their bytes count until they end, but no longer as the request's.
       transfer.uploads.clear();
       registry.touch(transfer);
+      if (transfer.packets.size === 0) {
+        transfer.mayBeEmpty = true;
+        registry.journal?.notes.save(transfer);
+      }
     } else if (!transfer && registry.gone(caller) !== "interrupted") {
       const { markers } = registry;
       if (markers.receipt(caller) === undefined) markers.delete(caller);

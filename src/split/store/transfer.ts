@@ -29,6 +29,8 @@ export interface Notes {
   spareSince?: number;
   receipt?: string;
   wait?: Wait;
+  /** Whether a take-over has left it without packets, so that a restart must keep it so. */
+  mayBeEmpty?: boolean;
 }
 
 /** A request and its answer. */

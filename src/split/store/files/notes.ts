@@ -28,8 +28,16 @@ export class NoteFiles implements NoteJournal<Piece> {
   }
 
   save(transfer: Transfer<Piece>): void {
-    const { keepsAnswer, isRead, spareSince, receipt, wait } = transfer;
-    const notes: Notes = { keepsAnswer, isRead, spareSince, receipt, wait };
+    const { keepsAnswer, isRead, spareSince, receipt, wait, mayBeEmpty } =
+      transfer;
+    const notes: Notes = {
+      keepsAnswer,
+      isRead,
+      spareSince,
+      receipt,
+      wait,
+      mayBeEmpty,
+    };
     const draft = this.#pathOf(transfer, "notes.draft");
     quietly(() => {
       Deno.writeTextFileSync(draft, JSON.stringify(notes), PRIVATE_FILE);

@@ -80,9 +80,13 @@ function restoreTransfer(
     }
     return undefined;
   }
+  const notes = files.includes("notes.json")
+    ? readJson<Notes>(pathOf("notes.json"))
+    : undefined;
   // A request without a packet ends when its first is abandoned, as the restart has done.
-  const isEmpty = !files.some((file) => PACKET_NAME.test(file));
-  if (!hasRun && (isEmpty || endedAt <= Date.now())) return undefined;
+  const isAbandoned = !notes?.mayBeEmpty &&
+    !files.some((file) => PACKET_NAME.test(file));
+  if (!hasRun && (isAbandoned || endedAt <= Date.now())) return undefined;
 
   const transfer = registry.add({
     name,
@@ -93,9 +97,7 @@ function restoreTransfer(
   });
   transfer.requestId = requestId;
   transfer.activeAt = usedAt.getTime();
-  if (files.includes("notes.json")) {
-    Object.assign(transfer, readJson<Notes>(pathOf("notes.json")));
-  }
+  Object.assign(transfer, notes);
   if (files.includes("seen")) transfer.seen = new Set(readSeen(pathOf("seen")));
   if (answer) answering.settle(transfer, answer);
   else registry.requests.set(requestId, transfer);
