@@ -122,6 +122,8 @@ export class Link {
     const watchdog = silenceMs === undefined
       ? undefined
       : startWatchdog(silenceMs * stretch, () => {
+        // A fetch may be slow to end after an abort, and by then the link may be closed.
+        if (controller.signal.aborted) return;
         isSilence = true;
         controller.abort(new Error(`nothing came for ${silenceMs} ms or more`));
         if (pool === this.#pool && call.kind !== "release") this.#leavePool();
