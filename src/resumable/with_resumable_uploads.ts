@@ -43,7 +43,8 @@ export interface ResumableUploadsOptions<Rest extends unknown[] = unknown[]>
  *   method: "POST",
  *   headers: { "tus-resumable": "1.0.0", "upload-length": "5" },
  * });
- * await fetch(new URL(created.headers.get("location")!, created.url), {
+ * await created.body?.cancel();
+ * const sent = await fetch(new URL(created.headers.get("location")!, created.url), {
  *   method: "PATCH",
  *   headers: {
  *     "tus-resumable": "1.0.0",
@@ -52,6 +53,7 @@ export interface ResumableUploadsOptions<Rest extends unknown[] = unknown[]>
  *   },
  *   body: "Hello",
  * });
+ * await sent.body?.cancel();
  * assertEquals(received, "Hello");
  * ```
  *

@@ -23,8 +23,12 @@ const slowEcho = (ms) => (request) => sleep(ms).then(() => echo(request));
 const each = (cases, run) => Promise.all(cases.map(run));
 
 /** A proxy that answers 524 when the server takes longer than `ms`. */
-const impatient = (ms, inner = fetch) => (url, init) =>
-  Promise.race([inner(url, init), sleep(ms).then(() => proxyReply(524))]);
+const impatient = (ms, inner = fetch) => async (url, init) => {
+  const reply = inner(url, init);
+  if (await Promise.race([reply, sleep(ms)])) return reply;
+  reply.then((late) => late.body?.cancel()).catch(() => {});
+  return proxyReply(524);
+};
 
 test("a connection that goes silent is given up, at any point", () =>
   each([
@@ -305,6 +309,7 @@ test("an answer outlasts an outage that follows its last read", async () => {
         const reply = await fetch(url, init);
         if (isLost) return reply;
         isLost = true;
+        await reply.body.cancel();
         mock.timers.tick(100_000);
         throw new TypeError("connection reset");
       },

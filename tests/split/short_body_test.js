@@ -135,9 +135,10 @@ const spent = (makeBody) => (handler) => async (request) => {
   return handler(new Request(url, { method, headers, body: makeBody() }));
 };
 
+const heldReaders = [];
 const READERS = [
   inHono((request) => request.text()),
-  inHono((request) => request.raw.body?.getReader()),
+  inHono((request) => heldReaders.push(request.raw.body?.getReader())),
   spent(() => ReadableStream.from([])),
   spent(() => null),
 ];
@@ -165,6 +166,7 @@ test("a body that something in front has read is a lasting error", async () => {
     assertEquals(uploads.bodies, []);
     assert(uploads.errors.every(({ message }) => /in front/.test(message)));
     assertEquals(uploads.errors.length, PROTOCOLS.length);
+    await Promise.allSettled(heldReaders.map((reader) => reader?.cancel()));
   }
 });
 

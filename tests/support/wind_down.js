@@ -1,0 +1,42 @@
+// Preloaded where the sanitizers are on. It lets the work that rightly outlasts a
+// test's last line come to an end, so that all that is left after it is a leak.
+import { Markers } from "../../src/split/store/indexes.ts";
+import { Registry } from "../../src/split/store/registry.ts";
+
+/** Nobody awaits a client's release of its transfer, which may take two seconds. */
+const GRACE_MS = 2500;
+
+// A MemoryStore has no `close`, and keeps a timer for each thing that will expire.
+const expiring = new Set();
+for (const [type, method] of [[Registry, "touch"], [Markers, "restore"]]) {
+  const startTimer = type.prototype[method];
+  type.prototype[method] = function (...args) {
+    expiring.add(this);
+    return startTimer.apply(this, args);
+  };
+}
+
+const { setTimeout, clearTimeout } = globalThis;
+const pendingTimers = new Set();
+globalThis.setTimeout = (callback, ...rest) => {
+  const timer = setTimeout((...args) => {
+    pendingTimers.delete(Number(timer));
+    callback(...args);
+  }, ...rest);
+  pendingTimers.add(Number(timer));
+  return timer;
+};
+globalThis.clearTimeout = (timer) => {
+  pendingTimers.delete(Number(timer));
+  clearTimeout(timer);
+};
+
+Deno.test.afterEach(async () => {
+  const deadline = performance.now() + GRACE_MS;
+  do {
+    await new Promise((done) => setTimeout(done, 1));
+    for (const owner of expiring) owner.close();
+    expiring.clear();
+  } while (pendingTimers.size > 0 && performance.now() < deadline);
+  pendingTimers.clear();
+});
