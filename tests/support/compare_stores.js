@@ -125,6 +125,8 @@ const RARE_GAMES = [
   [["sendFirst"], ["release"], ["takeOver"], ["sendFirst"], ["finish", {
     choice: 1,
   }]],
+  // An upload of an ended transfer does not end the next one of its key.
+  [["open"], ["release"], ["takeOver"], ["shutOut"], ["abandon"]],
   // A late copy of a packet does not add to a request that has been answered.
   [["overtake"], ["finish"], ["commit"]],
 ].map((moves) => ({

@@ -175,7 +175,7 @@ function steps.abandon()
     run('ZREM', MARKERS, call.scope, '!' .. call.scope)
     touch(transfer)
   elseif transfer.state == 'receiving' and transfer.received == 0
-    and not next(transfer.uploads) then
+    and not next(transfer.uploads) and upload and upload.transfer == transfer.name then
     drop(transfer)
   end
 end
