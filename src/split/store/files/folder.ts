@@ -192,6 +192,8 @@ export class Folder implements Journal<Piece> {
   async close(): Promise<void> {
     this.notes.flush();
     if (this.#removals.size > 0) await Promise.all(this.#removals);
+    // A child that is being spawned shares the file, so to close it would not end the lock.
+    quietly(() => this.#lock.unlockSync());
     this.#lock.close();
   }
 
