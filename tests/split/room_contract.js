@@ -191,6 +191,34 @@ export function roomContract(define) {
     },
   );
 
+  for (const limit of ["maxTransfers", "maxOwnerTransfers"]) {
+    define(
+      `keeps long answers, and takes more under ${limit}`,
+      async (store) => {
+        const text = "a".repeat(3000);
+        using server = uploadServer({
+          store,
+          owner: () => "ann",
+          maxOwnerTransfers: 10,
+          [limit]: 1,
+          answer: () => new Response(text),
+        });
+        const uploads = [];
+        for (const protocol of [TUS, draft(8), TUS]) {
+          const created = await server.speak(protocol).create(2);
+          assertReply(created, 201);
+          assertReply(await server.speak(protocol).create(2), 503);
+          await created.upload.finish(0, "ab");
+          uploads.push(created.upload);
+        }
+        for (const upload of [uploads[0], uploads[2]]) {
+          assertReply(await upload.call("GET"), 200, { text });
+        }
+        assertEquals((await store.usage()).transfers, 3);
+      },
+    );
+  }
+
   define("keeps short answers to uploads, and takes more", async (store) => {
     using server = uploadServer({ store, maxTransfers: 1 });
     const uploads = [];
@@ -271,7 +299,7 @@ export function quietContract(define) {
         });
         const upload = await server.speak(TUS).start(2);
         await upload.finish(0, "ab");
-        assertReply(await server.speak(TUS).create(2), 503);
+        await (await server.speak(TUS).start(2)).call("DELETE");
         assertReply(await upload.call("GET"), status, { text });
         pass(FIVE_MINUTES);
         assertReply(await server.speak(TUS).create(2), 201);

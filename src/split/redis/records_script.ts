@@ -15,8 +15,8 @@ local INDEX, USAGE = base .. 'index', base .. 'usage'
 local SPARE, MARKERS = base .. 'spare', base .. 'markers'
 local OBJECTS, PUTS = base .. 'objects', base .. 'puts'
 local YIELDING, WAITING = base .. 'yielding', base .. 'waiting'
-local RECEIPTS = base .. 'receipts'
-local SHARED = { RECORDS, DEADLINES, INDEX, USAGE, SPARE, YIELDING, WAITING,
+local KEPT, RECEIPTS = base .. 'kept', base .. 'receipts'
+local SHARED = { RECORDS, DEADLINES, INDEX, USAGE, SPARE, YIELDING, WAITING, KEPT,
   base .. 'requestIds', base .. 'responseIds' }
 
 local function isInBucket(transfer)
@@ -149,7 +149,7 @@ end
 local function stamp(time) return string.format('%014.0f', time) end
 
 -- The fields in which a record has its entries in these sets.
-local FIELD_OF = { [YIELDING] = 'yieldingAs', [WAITING] = 'waitingAs' }
+local FIELD_OF = { [YIELDING] = 'yieldingAs', [WAITING] = 'waitingAs', [KEPT] = 'keptAs' }
 
 local function setEntry(key, transfer, figures)
   list(key, transfer, transfer[FIELD_OF[key]], false)
@@ -163,6 +163,7 @@ local function relist(transfer)
   -- The microseconds keep the order of transfers that were used in one millisecond.
   setEntry(YIELDING, transfer, (isReceiving or transfer.receipt)
     and string.format('%s.%03d', time, clock[2] % 1000))
+  setEntry(KEPT, transfer, transfer.receipt and not transfer.spareSince and time)
   setEntry(WAITING, transfer, isReceiving and wait
     and string.format('%s,%.0f,%s,%.0f', time, transfer.held, wait.limit, wait.bytes))
 end

@@ -1,7 +1,7 @@
 // The part of the Lua script that decides who gets room. It has the rules of store/ledger.ts.
 import { MAX_MARKERS, MOST_QUIET, QUIET_MS } from "../store/rules.ts";
 
-/** Lua. It follows `RECORDS_SCRIPT`. Servers of 0.1.0 leave stale members in `yielding` and `waiting`. */
+/** Lua. It follows `RECORDS_SCRIPT`. Servers of 0.1.0 leave stale members in `yielding`, `waiting` and `kept`. */
 export const ROOM_SCRIPT = `
 local QUIET_BEFORE = stamp(now - ${QUIET_MS} + 1)
 
@@ -115,6 +115,14 @@ local function fitBytes(account, limit, demand)
   return asker.wait and endDeadlock(account, asker, size) and fits()
 end
 
+-- Until kept answers are quiet they cannot give way, so they take no place from new transfers.
+local function countKept(account, most)
+  -- An answer that has expired must not be counted.
+  while used('transfers' .. account) > most and sweep(32) do end
+  run('ZREMRANGEBYLEX', KEPT, '[' .. account .. ':', '(' .. account .. ':' .. QUIET_BEFORE)
+  return run('ZLEXCOUNT', KEPT, '[' .. account .. ':', '(' .. account .. ';')
+end
+
 -- Adds a demand to the counts if room can be made, or names the limit in the way.
 local function claim(demand)
   for _, rule in ipairs {
@@ -124,6 +132,7 @@ local function claim(demand)
     local account, countLimit, byteLimit = rule[1], rule[2], rule[3]
     if account and demand.transfers then
       local most = limits[countLimit] - demand.transfers
+      most = most + countKept(account, most)
       if not shrink(account, 'transfers', most, most) then return countLimit end
     end
     if account and not fitBytes(account, byteLimit, demand) then return byteLimit end

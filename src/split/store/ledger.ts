@@ -38,16 +38,18 @@ export interface Demand<T> {
 
 /**
  * A `spare` transfer may be dropped at once, and a `yielding` one when it has
- * been quiet for long. A `waiting` one has a `wait`.
+ * been quiet for long. A `waiting` one has a `wait`. A `kept` one is a finished
+ * upload whose receipt lacks its answer.
  */
-type List = "spare" | "yielding" | "waiting";
+export const LISTS = ["spare", "yielding", "waiting", "kept"] as const;
+type List = typeof LISTS[number];
 
 /** Each list has its oldest member first. */
 type Account<T> = Record<"transfers" | "bytes", number> & Record<List, Set<T>>;
 
 function emptyAccount<T>(): Account<T> {
-  const [spare, yielding, waiting] = [new Set<T>(), new Set<T>(), new Set<T>()];
-  return { transfers: 0, bytes: 0, spare, yielding, waiting };
+  const [spare, yielding, waiting, kept] = LISTS.map(() => new Set<T>());
+  return { transfers: 0, bytes: 0, spare, yielding, waiting, kept };
 }
 
 /** Counts what is held, in total and by each owner. */
@@ -104,7 +106,7 @@ export class Ledger<T extends Holder> {
       if (!account) continue;
       // Another wrapper, with a higher limit, may have opened more transfers than this one allows.
       if (transfers) {
-        const most = caller.limits[countLimit] - transfers;
+        const most = caller.limits[countLimit] + countKept(account) - transfers;
         if (!this.#shrink(account, "transfers", most, most)) return countLimit;
       }
       if (!this.#fitBytes(account, byteLimit, caller, demand)) return byteLimit;
@@ -190,6 +192,15 @@ export class Ledger<T extends Holder> {
     for (const other of doomed) this.#drop(other);
     return true;
   }
+}
+
+/** Until kept answers are quiet they cannot give way, so they take no place from new transfers. */
+function countKept({ kept }: Account<Holder>): number {
+  for (const oldest of kept) {
+    if (!isQuiet(oldest)) break;
+    kept.delete(oldest);
+  }
+  return kept.size;
 }
 
 function isQuiet({ activeAt }: Holder): boolean {

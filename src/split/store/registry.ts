@@ -3,7 +3,7 @@
 import { setBackgroundTimeout } from "../../internal/time.ts";
 import type { SplitCaller, SplitUsage } from "./contract.ts";
 import { IdTable, type Marker, Markers } from "./indexes.ts";
-import { Ledger } from "./ledger.ts";
+import { Ledger, LISTS } from "./ledger.ts";
 import { LINGER_MS, PACKET_COST, scopeOf, transferCost } from "./rules.ts";
 import type { Journal, Opening, Sized, Transfer, Upload } from "./transfer.ts";
 
@@ -188,6 +188,8 @@ export class Registry<Bytes extends Sized> {
     );
     const yields = state === "receiving" || receipt !== undefined;
     this.ledger.list("yielding", transfer, yields);
+    const isKept = receipt !== undefined && transfer.spareSince === undefined;
+    this.ledger.list("kept", transfer, isKept);
     this.journal?.notes.touch(transfer);
     // A timer that fires early sets itself again, which is cheaper than
     // replacing it for every chunk.
@@ -212,9 +214,7 @@ export class Registry<Bytes extends Sized> {
     this.#byKey.delete(transfer.scope);
     this.requests.delete(transfer.requestId, transfer);
     this.responses.delete(transfer.responseId, transfer);
-    for (const list of ["spare", "yielding", "waiting"] as const) {
-      this.ledger.list(list, transfer, false);
-    }
+    for (const list of LISTS) this.ledger.list(list, transfer, false);
     this.ledger.adjust(caller, -transfer.held, -1);
   }
 
