@@ -3,6 +3,8 @@ import { createClient } from "@redis/client";
 import { assertEquals } from "@std/assert";
 import { RedisStore } from "../../src/split/redis/mod.ts";
 import { quietContract } from "../split/room_contract.js";
+import { assertOpensWhole, SAVED_AT } from "../split/room_fixture.js";
+import fixture from "../split/room_redis_v1.json" with { type: "json" };
 import { eventually } from "../support/harness.js";
 import {
   assertAllExpire,
@@ -12,29 +14,40 @@ import {
 } from "../support/redis.js";
 import { KEY, splitServer } from "../support/split.js";
 
-quietContract((name, body) =>
-  Deno.test(`RedisStore ${name}`, async () => {
-    await using redis = await redisServer();
-    const real = await createClient({ url: redis.url, RESP: 2 }).connect();
-    let aheadMs = 0;
-    // Redis's clock cannot be set, so the script is made to add to it.
-    const sendCommand = ([name, ...args], options) => {
-      if (name === "EVALSHA") args[0] = "0".repeat(40);
-      if (name === "EVAL") {
-        args[0] = args[0].replace("local now =", `$& ${aheadMs} +`);
-      }
-      return real.sendCommand([name, ...args], options);
-    };
-    try {
-      const client = { isReady: true, sendCommand };
-      await using store = new RedisStore({ client, leaseMs: 3_600_000 });
-      await body(store, (ms) => aheadMs += ms);
-      await assertAllExpire(redis);
-    } finally {
-      real.destroy();
+/** Gives `body` a store whose clock is `aheadMs` fast, `pass(ms)`, and the Redis. */
+async function withClock(aheadMs, body) {
+  await using redis = await redisServer();
+  const real = await createClient({ url: redis.url, RESP: 2 }).connect();
+  // Redis's clock cannot be set, so the script is made to add to it.
+  const sendCommand = ([name, ...args], options) => {
+    if (name === "EVALSHA") args[0] = "0".repeat(40);
+    if (name === "EVAL") {
+      args[0] = args[0].replace("local now =", `$& ${aheadMs} +`);
     }
-  })
+    return real.sendCommand([name, ...args], options);
+  };
+  try {
+    const client = { isReady: true, sendCommand };
+    await using store = new RedisStore({ client, leaseMs: 3_600_000 });
+    await body(store, (ms) => aheadMs += ms, { redis, real });
+  } finally {
+    real.destroy();
+  }
+}
+
+quietContract((name, body) =>
+  Deno.test(`RedisStore ${name}`, () =>
+    withClock(0, async (store, pass, { redis }) => {
+      await body(store, pass);
+      await assertAllExpire(redis);
+    }))
 );
+
+Deno.test("a full store's keys of format 1 open whole", () =>
+  withClock(SAVED_AT - Date.now(), async (store, pass, { real }) => {
+    for (const command of fixture.commands) await real.sendCommand(command);
+    await assertOpensWhole(store, fixture.urls, pass);
+  }));
 
 /** Keeps every timer that is set from now on waiting, until it is disposed of. */
 function holdTimers() {
