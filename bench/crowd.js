@@ -10,6 +10,7 @@ const PAIRS = {
   [PEER]: [(dir) => script("files_tus.js", "serve", dir), "tus"],
   "the tus client": [ours, "tus"],
   splitFetch: [ours, "split"],
+  "splitFetch on node:http": [ours, "splitOnNode"],
 };
 
 async function play([server, kind]) {

@@ -1,6 +1,8 @@
 // The users of the crowd benchmark: `kind url users bytes`, where the kind is
-// `split` or `tus`. All start at once. It prints the time and the failures.
+// `split`, `splitOnNode` or `tus`. All start at once. It prints the time and the failures.
 import { Buffer } from "node:buffer";
+import { request } from "node:http";
+import { buffer } from "node:stream/consumers";
 import { Upload } from "tus-js-client";
 import { splitFetch } from "../mod.ts";
 import { randomBytes } from "../tests/support/bytes.js";
@@ -9,12 +11,28 @@ const [kind, url, users, bytes] = Deno.args;
 const data = randomBytes(Number(bytes));
 const body = new Blob([data]);
 
+/** A `fetch` on node:http, which tus-js-client uses too. */
+const nodeFetch = (url, { method, headers, body, signal }) =>
+  new Promise((resolve, reject) => {
+    const options = { method, headers: Object.fromEntries(headers), signal };
+    request(url, options, async (reply) => {
+      const { statusCode: status, headers } = reply;
+      buffer(reply).then(
+        (bytes) => resolve(new Response(bytes, { status, headers })),
+        reject,
+      );
+    }).on("error", reject).end(body);
+  });
+
+async function split(init) {
+  const response = await splitFetch(url, { method: "POST", ...init });
+  const answer = await response.text();
+  if (answer !== bytes) throw new Error(answer);
+}
+
 const SENDERS = {
-  async split() {
-    const response = await splitFetch(url, { method: "POST", body });
-    const answer = await response.text();
-    if (answer !== bytes) throw new Error(answer);
-  },
+  split: () => split({ body }),
+  splitOnNode: () => split({ body: data, fetch: nodeFetch }),
   tus: () =>
     new Promise((onSuccess, onError) =>
       new Upload(Buffer.from(data.buffer), {

@@ -21,7 +21,7 @@ export interface Stray {
 export function explainRefusal(status: number, message: string): string {
   const causes = /^(Request|Response) index invalid$/.test(message)
     ? ". The transfer has expired, the server has restarted, or several " +
-      "servers share this address but not a store"
+      "servers share this address but not a store. A full store may also have dropped it"
     : "";
   return `The server answered ${status}: ${printable(message)}${causes}`;
 }
