@@ -2,7 +2,7 @@
 import { isNullBodyStatus } from "../internal/http.ts";
 import type { Context } from "../split/server/options.ts";
 import type { Summary } from "../split/server/run_handler.ts";
-import type { SplitAnswerPacket } from "../split/store/contract.ts";
+import type { SplitAnswerPacket } from "../stores/contract.ts";
 import type { Facts, Finished } from "./upload.ts";
 
 /** Stores join the reads that are made at once. */

@@ -5,7 +5,7 @@ import { SplitError } from "../split/error.ts";
 import { Intake } from "../split/server/intake.ts";
 import { readBody } from "../split/server/read_body.ts";
 import { refuse, tooLarge } from "../split/server/refusals.ts";
-import type { SplitRefusal } from "../split/store/contract.ts";
+import type { SplitRefusal } from "../stores/contract.ts";
 import type { Addition } from "./dialect.ts";
 import { Refusal } from "./refusal.ts";
 import { CutOff } from "./turns.ts";

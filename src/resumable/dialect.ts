@@ -1,6 +1,6 @@
 // What the two protocols have in common, and where each has its own say.
 import type { SplitError } from "../split/error.ts";
-import type { SplitLimits } from "../split/store/contract.ts";
+import type { SplitLimits } from "../stores/contract.ts";
 import type { Checksum } from "./checksum.ts";
 import type { Finished, Unfinished } from "./upload.ts";
 

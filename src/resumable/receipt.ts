@@ -2,8 +2,8 @@
 import { fromBase64, toBase64 } from "../internal/bytes.ts";
 import type { Context } from "../split/server/options.ts";
 import type { Summary } from "../split/server/run_handler.ts";
-import type { SplitAnswerPacket } from "../split/store/contract.ts";
-import { MAX_RECEIPT_LENGTH } from "../split/store/rules.ts";
+import type { SplitAnswerPacket } from "../stores/contract.ts";
+import { MAX_RECEIPT_LENGTH } from "../stores/rules/rules.ts";
 import { readAnswer } from "./answer.ts";
 import { Refusal } from "./refusal.ts";
 import type { Facts, Finished } from "./upload.ts";

@@ -7,7 +7,7 @@ import type { Head } from "../split/server/rebuild_request.ts";
 import { seal } from "../split/server/receive.ts";
 import { refuse } from "../split/server/refusals.ts";
 import { runHandler } from "../split/server/run_handler.ts";
-import type { SplitHolding, SplitRefusal } from "../split/store/contract.ts";
+import type { SplitHolding, SplitRefusal } from "../stores/contract.ts";
 import type { Dialect, Offer } from "./dialect.ts";
 import { concludeUpload, readReceipt } from "./receipt.ts";
 import { Refusal, unknownUpload } from "./refusal.ts";

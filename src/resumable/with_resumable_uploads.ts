@@ -1,7 +1,7 @@
 import { checkLimit } from "../internal/check_option.ts";
 import { Engine, outliveClient } from "../split/server/engine.ts";
 import type { SplitRequestsOptions } from "../split/server/options.ts";
-import { canResume } from "../split/store/rules.ts";
+import { canResume } from "../stores/rules/rules.ts";
 import { reply } from "./answer.ts";
 import { answerCall } from "./calls.ts";
 import { type Offer, offerOf } from "./dialect.ts";

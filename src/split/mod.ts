@@ -4,9 +4,9 @@
  * @module
  */
 export { SplitError } from "./error.ts";
-export { FileStore } from "./store/file_store.ts";
-export type { FileStoreOptions } from "./store/file_store.ts";
-export { MemoryStore } from "./store/memory_store.ts";
+export { FileStore } from "../stores/files/file_store.ts";
+export type { FileStoreOptions } from "../stores/files/file_store.ts";
+export { MemoryStore } from "../stores/memory_store.ts";
 export { withSplitRequests } from "./server/with_split_requests.ts";
 export type { SplitRequestsOptions } from "./server/options.ts";
 export { splitFetch } from "./client/split_fetch.ts";
@@ -26,4 +26,4 @@ export type {
   SplitStore,
   SplitUsage,
   SplitWholeRequest,
-} from "./store/contract.ts";
+} from "../stores/contract.ts";

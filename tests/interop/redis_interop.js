@@ -3,7 +3,7 @@ import { assert, assertEquals, assertMatch, assertRejects } from "@std/assert";
 import { createHash } from "node:crypto";
 import { SplitError, splitFetch } from "../../mod.ts";
 import { RedisStore } from "../../src/split/redis/mod.ts";
-import { storeContract } from "../split/store_contract.js";
+import { storeContract } from "../stores/store_contract.js";
 import { assertBytes, randomBytes } from "../support/bytes.js";
 import { startServe } from "../support/cli.js";
 import { eventually, sleep } from "../support/harness.js";

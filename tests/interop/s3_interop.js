@@ -2,7 +2,7 @@
 import { assert, assertEquals, assertMatch, assertRejects } from "@std/assert";
 import { SplitError, splitFetch } from "../../mod.ts";
 import { RedisStore } from "../../src/split/redis/mod.ts";
-import { storeContract } from "../split/store_contract.js";
+import { storeContract } from "../stores/store_contract.js";
 import { assertBytes, randomBytes } from "../support/bytes.js";
 import { eventually, sleep } from "../support/harness.js";
 import {

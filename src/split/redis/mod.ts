@@ -4,7 +4,7 @@
  *
  * @module
  */
-export type { RedisBodies } from "./bodies.ts";
-export type { RedisClient } from "./link.ts";
-export { RedisStore } from "./store.ts";
-export type { RedisStoreOptions } from "./options.ts";
+export type { RedisBodies } from "../../stores/bodies/contract.ts";
+export type { RedisClient } from "../../stores/redis/link.ts";
+export { RedisStore } from "../../stores/redis/store.ts";
+export type { RedisStoreOptions } from "../../stores/redis/options.ts";

@@ -4,5 +4,5 @@
  *
  * @module
  */
-export { S3Bodies } from "./bodies.ts";
-export type { S3BodiesOptions } from "./options.ts";
+export { S3Bodies } from "../../stores/bodies/s3/bodies.ts";
+export type { S3BodiesOptions } from "../../stores/bodies/s3/options.ts";

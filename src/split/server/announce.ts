@@ -1,4 +1,4 @@
-import { canResume } from "../store/rules.ts";
+import { canResume } from "../../stores/rules/rules.ts";
 import type { Announcement } from "../wire/envelope.ts";
 import type { Context } from "./options.ts";
 

@@ -1,5 +1,5 @@
-import type { SplitCaller } from "../store/contract.ts";
-import { scopeOf } from "../store/rules.ts";
+import type { SplitCaller } from "../../stores/contract.ts";
+import { scopeOf } from "../../stores/rules/rules.ts";
 
 interface Arrival {
   index: number;

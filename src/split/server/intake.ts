@@ -5,7 +5,7 @@ import type {
   SplitAdmission,
   SplitCommitment,
   SplitPacket,
-} from "../store/contract.ts";
+} from "../../stores/contract.ts";
 import { BLOCK_BYTES, type Fingerprint } from "../wire/fingerprint.ts";
 import type { Context } from "./options.ts";
 import { PacketBuffer } from "./packet_buffer.ts";

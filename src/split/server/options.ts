@@ -3,12 +3,12 @@ import {
   checkChoice,
   checkLimit,
 } from "../../internal/check_option.ts";
-import { MemoryStore } from "../store/memory_store.ts";
+import { MemoryStore } from "../../stores/memory_store.ts";
 import type {
   SplitCaller,
   SplitLimits,
   SplitStore,
-} from "../store/contract.ts";
+} from "../../stores/contract.ts";
 import { Arrivals } from "./arrivals.ts";
 
 /**

@@ -2,8 +2,8 @@
 // can spill, and all at once where it cannot.
 import { ignore } from "../../internal/errors.ts";
 import { GrowingBuffer } from "../../internal/growing_buffer.ts";
-import { blocks } from "../store/blocks.ts";
-import type { SplitStore } from "../store/contract.ts";
+import { blocks } from "../../internal/blocks.ts";
+import type { SplitStore } from "../../stores/contract.ts";
 import { BLOCK_BYTES } from "../wire/fingerprint.ts";
 import { SMALL_BYTES } from "./chunk_reader.ts";
 

@@ -1,7 +1,7 @@
 // The calls that bring a request: its packets, and the one that closes an open count.
 import { codingOf, declaredBytes } from "../../internal/http.ts";
 import { SplitError } from "../error.ts";
-import type { SplitCommitment } from "../store/contract.ts";
+import type { SplitCommitment } from "../../stores/contract.ts";
 import { isGzip } from "../wire/content_coding.ts";
 import { Fingerprint } from "../wire/fingerprint.ts";
 import { isResumable, type PacketCall, type SealCall } from "../wire/query.ts";

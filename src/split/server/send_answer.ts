@@ -1,6 +1,6 @@
 // Replies that carry a stored answer, or say how far it has come.
 import { delay } from "../../internal/std.ts";
-import type { SplitAnswerPacket, SplitReading } from "../store/contract.ts";
+import type { SplitAnswerPacket, SplitReading } from "../../stores/contract.ts";
 import { type Envelope, formatEnvelope } from "../wire/envelope.ts";
 import { formatRun } from "../wire/run.ts";
 import { announce } from "./announce.ts";

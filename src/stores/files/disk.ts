@@ -1,0 +1,64 @@
+// What all of FileStore's files have in common.
+import { NoRoom } from "../rules/rules.ts";
+
+/** Bytes in a file, with the checksum that shows them whole. */
+export interface Piece {
+  offset: number;
+  length: number;
+  /** Unknown for a request's packet after a restart, until it has been read. */
+  crc?: number;
+}
+
+/** Only the owner may read requests and answers. */
+export const PRIVATE_FILE = { mode: 0o600 };
+
+/** The same for folders. */
+export const PRIVATE_FOLDER = { mode: 0o700, recursive: true };
+
+/** Goes on with a CRC-32. */
+export function crc32(bytes: Uint8Array, earlier = 0): number {
+  // An import would keep mod.ts from loading in browsers.
+  const zlib = globalThis.process.getBuiltinModule("node:zlib");
+  return bytes.length === 0 ? earlier : zlib.crc32(bytes, earlier);
+}
+
+/** Names a full disk as such, and leaves any other error as it is. */
+export function explainWrite(error: unknown): unknown {
+  const isFull = /no space left|quota exceeded|not enough space/i;
+  return error instanceof Error && isFull.test(error.message)
+    ? new NoRoom("The disk of the FileStore is full", { cause: error })
+    : error;
+}
+
+/** For clean-up that the next start would do if this fails. */
+export function quietly(act: () => void): void {
+  try {
+    act();
+  } catch {
+    // Nothing depends on it.
+  }
+}
+
+/** Gives nothing where a file is missing, and throws any other error. */
+export function ifMissing(error: unknown): undefined {
+  if (!(error instanceof Deno.errors.NotFound)) throw error;
+}
+
+/** The length of a file, if it is there. */
+export function sizeOf(path: string): number | undefined {
+  try {
+    return Deno.statSync(path).size;
+  } catch (error) {
+    return ifMissing(error);
+  }
+}
+
+/** The free room on the disk of `path`, if Deno may look without asking. */
+export function freeBytes(path: string): number | undefined {
+  const permission = { name: "sys", kind: "statfs" } as const;
+  if (Deno.permissions.querySync(permission).state !== "granted") return;
+  const fs = globalThis.process.getBuiltinModule("node:fs");
+  const { bavail, bsize, blocks } = fs.statfsSync(path);
+  // Some network file systems report no size at all.
+  return blocks > 0 ? bavail * bsize : undefined;
+}

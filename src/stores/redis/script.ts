@@ -1,0 +1,163 @@
+// Runs one step of the Lua script.
+import { createHash } from "node:crypto";
+import { ignore } from "../../internal/errors.ts";
+import type { SplitCaller } from "../contract.ts";
+import { scopeOf } from "../rules/rules.ts";
+import type { Connection, Exchange } from "./connection.ts";
+import { Leases } from "./leases.ts";
+import type { Command } from "./link.ts";
+import { OBJECTS_SCRIPT } from "./objects_script.ts";
+import { RECORDS_SCRIPT } from "./records_script.ts";
+import {
+  parsePackets,
+  parseReply,
+  type Reply,
+  type StepName,
+} from "./replies.ts";
+import { RESUME_SCRIPT } from "./resume_script.ts";
+import { ROOM_SCRIPT } from "./room_script.ts";
+import { STEPS_SCRIPT } from "./steps_script.ts";
+
+/** A step's name and arguments. The script sees all but `text` as JSON. */
+interface Step<Name extends StepName = StepName> {
+  step: Name;
+  caller?: SplitCaller;
+  text?: string;
+  [field: string]: unknown;
+}
+
+const SCRIPT =
+  `${RECORDS_SCRIPT}${ROOM_SCRIPT}${STEPS_SCRIPT}${RESUME_SCRIPT}${OBJECTS_SCRIPT}
+sweep(8)
+local result = steps[call.step]()
+expireShared()
+return result
+`;
+const SCRIPT_HASH = createHash("sha1").update(SCRIPT).digest("hex");
+
+/** Hashes keep secrets out of Redis, and give every name the same length. */
+function hash(text: string): string {
+  return createHash("sha256").update(text).digest("base64url");
+}
+
+/** The script, on one connection and under one prefix. */
+export class Script {
+  /** The runs on this server. Each step first renews them, if timers have not. */
+  readonly leases: Leases;
+  #connection: Connection;
+  #base: string;
+  #leaseMs: number;
+
+  /** `base` starts every key. */
+  constructor(connection: Connection, base: string, leaseMs: number) {
+    this.#connection = connection;
+    this.#base = base;
+    this.#leaseMs = leaseMs;
+    this.leases = new Leases(
+      leaseMs,
+      (run) => this.run({ step: "renew", ...run }).catch(ignore),
+    );
+  }
+
+  /** The key of a request's packets. */
+  requestKey(transfer: string): string {
+    return `${this.#base}request:${transfer}`;
+  }
+
+  /** The key of an answer's packets while they are written. */
+  draftKey(transfer: string): string {
+    return `${this.#base}answer:${transfer}`;
+  }
+
+  /** The key of a finished answer's packets. */
+  answerKey(caller: SplitCaller, id: number): string {
+    return this.draftKey(`${hash(scopeOf(caller))}:${id}`);
+  }
+
+  /** Gives the step's reply, with its strings as text. */
+  run<Name extends StepName>(step: Step<Name>): Promise<Reply<Name>> {
+    return this.#runCached(step, {
+      commands: [],
+      bytes: 0,
+      parse: ([reply]) => parseReply(step.step, reply),
+    });
+  }
+
+  /** Like `run`, in one transaction with a `write`, whose key the step must expire. */
+  runAfterWrite<Name extends StepName>(
+    write: Command,
+    step: Step<Name>,
+  ): Promise<Reply<Name>> {
+    this.leases.catchUp();
+    // Not by hash: a miss would leave the key without an expiry.
+    const script = ["EVAL", SCRIPT, ...this.#argumentsOf(step)];
+    return this.#connection.send({
+      commands: [write, script],
+      bytes: write.reduce((sum, arg) => sum + arg.length, SCRIPT.length),
+      parse: ([, reply]) => parseReply(step.step, reply),
+    });
+  }
+
+  /** Like `run`, and also gives the packets in `fields`, of about `bytes` in all. */
+  runAfterRead<Name extends StepName>(
+    key: string,
+    fields: string[],
+    bytes: number,
+    step: Step<Name>,
+  ): Promise<[Reply<Name>, (Uint8Array | null)[]]> {
+    return this.#runCached(step, {
+      commands: [["HMGET", key, ...fields]],
+      bytes,
+      parse: ([packets, reply]) => [
+        parseReply(step.step, reply),
+        parsePackets(packets, fields.length),
+      ],
+    });
+  }
+
+  /** Gives a packet of about `bytes`, and removes it. */
+  removePacket(
+    key: string,
+    field: string,
+    bytes: number,
+  ): Promise<Uint8Array | null> {
+    return this.#connection.send({
+      commands: [["HMGET", key, field], ["HDEL", key, field]],
+      bytes,
+      parse: ([packets]) => parsePackets(packets, 1)[0],
+    });
+  }
+
+  /** Runs the step after the commands of `before`. */
+  async #runCached<Result>(
+    step: Step,
+    before: Exchange<Result>,
+  ): Promise<Result> {
+    this.leases.catchUp();
+    const args = this.#argumentsOf(step);
+    const send = (...command: string[]): Promise<Result> =>
+      this.#connection.send({
+        ...before,
+        commands: [...before.commands, [...command, ...args]],
+      });
+    try {
+      return await send("EVALSHA", SCRIPT_HASH);
+    } catch (error) {
+      if (!String(error).includes("NOSCRIPT")) throw error;
+      return await send("EVAL", SCRIPT);
+    }
+  }
+
+  #argumentsOf({ caller, text = "", ...fields }: Step): string[] {
+    const call = caller && {
+      scope: hash(scopeOf(caller)),
+      owner: caller.owner === undefined ? undefined : hash(caller.owner),
+      keyed: caller.key !== undefined,
+      keepsAnswer: caller.keepsAnswer,
+      leavesReceipt: caller.leavesReceipt,
+      limits: caller.limits,
+      leaseMs: this.#leaseMs,
+    };
+    return ["1", this.#base, JSON.stringify({ ...call, ...fields }), text];
+  }
+}
