@@ -1,6 +1,6 @@
 // Large buffers that are used again, because a fresh one costs a page fault for
 // each 4 KiB. They make a few packets fast. A crowd does without them.
-import { BLOCK_BYTES } from "../split/wire/fingerprint.ts";
+import { BLOCK_BYTES } from "../engine/fingerprint.ts";
 
 const MOST_SPARE = 10;
 const MOST_LENT = 32;

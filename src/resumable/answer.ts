@@ -1,7 +1,7 @@
 // Makes a Response of the answer that the engine has stored.
 import { isNullBodyStatus } from "../internal/http.ts";
-import type { Context } from "../split/server/options.ts";
-import type { Summary } from "../split/server/run_handler.ts";
+import type { Context } from "../engine/options.ts";
+import type { Summary } from "../engine/run_handler.ts";
 import type { SplitAnswerPacket } from "../stores/contract.ts";
 import type { Facts, Finished } from "./upload.ts";
 

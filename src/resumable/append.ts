@@ -1,14 +1,14 @@
 // Cuts a request's body into packets, and adds them to the end of its upload.
 import { ignore } from "../internal/errors.ts";
 import { declaredBytes } from "../internal/http.ts";
-import { SplitError } from "../split/error.ts";
-import { Intake } from "../split/server/intake.ts";
-import { readBody } from "../split/server/read_body.ts";
-import { refuse, tooLarge } from "../split/server/refusals.ts";
+import { SplitError } from "../engine/error.ts";
+import { Intake } from "../engine/intake.ts";
+import { readBody } from "../engine/read_body.ts";
+import { refuse, tooLarge } from "../engine/refusals.ts";
 import type { SplitRefusal } from "../stores/contract.ts";
 import type { Addition } from "./dialect.ts";
 import { Refusal } from "./refusal.ts";
-import { CutOff } from "./turns.ts";
+import { CutOff } from "./call_queue.ts";
 import { tagOf, type Unfinished, type UploadContext } from "./upload.ts";
 
 /** A server that is killed loses the packet under way, which is this large or old at most. */

@@ -2,15 +2,15 @@
 import { ignore } from "../internal/errors.ts";
 import { declaredBytes } from "../internal/http.ts";
 import { within } from "../internal/time.ts";
-import { SplitError } from "../split/error.ts";
-import { readBody } from "../split/server/read_body.ts";
+import { SplitError } from "../engine/error.ts";
+import { readBody } from "../engine/read_body.ts";
 import { UNKNOWN_REQUEST } from "../split/wire/envelope.ts";
 import { Appender, BROKE_OFF, checkAddition } from "./append.ts";
 import { headOf } from "./head.ts";
 import { explainLoss } from "./receipt.ts";
 import { locationOf, type UploadCall } from "./recognise.ts";
 import { Refusal, wrongOffset } from "./refusal.ts";
-import { CutOff } from "./turns.ts";
+import { CutOff } from "./call_queue.ts";
 import {
   create,
   isWhole,

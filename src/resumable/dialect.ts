@@ -1,5 +1,5 @@
 // What the two protocols have in common, and where each has its own say.
-import type { SplitError } from "../split/error.ts";
+import type { SplitError } from "../engine/error.ts";
 import type { SplitLimits } from "../stores/contract.ts";
 import type { Checksum } from "./checksum.ts";
 import type { Finished, Unfinished } from "./upload.ts";

@@ -1,7 +1,7 @@
 // The headers and statuses of the IETF's "Resumable Uploads for HTTP", at interop versions 5 to 8.
 import { show } from "../internal/check_option.ts";
 import { STATUS_TEXT } from "../internal/std.ts";
-import type { SplitError } from "../split/error.ts";
+import type { SplitError } from "../engine/error.ts";
 import { reply, withHeaders } from "./answer.ts";
 import { Checksum } from "./checksum.ts";
 import {

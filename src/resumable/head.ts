@@ -2,7 +2,7 @@
 import { decodeByteString, toByteString } from "../internal/byte_string.ts";
 import { fromBase64 } from "../internal/bytes.ts";
 import { show } from "../internal/check_option.ts";
-import { type Head, PACKET_HEADERS } from "../split/server/rebuild_request.ts";
+import { type Head, PACKET_HEADERS } from "../engine/rebuild_request.ts";
 import { Refusal } from "./refusal.ts";
 
 const PROTOCOL_HEADERS =

@@ -1,7 +1,7 @@
 // What a full store keeps of a finished upload, so that its client never sends it again.
 import { fromBase64, toBase64 } from "../internal/bytes.ts";
-import type { Context } from "../split/server/options.ts";
-import type { Summary } from "../split/server/run_handler.ts";
+import type { Context } from "../engine/options.ts";
+import type { Summary } from "../engine/run_handler.ts";
 import type { SplitAnswerPacket } from "../stores/contract.ts";
 import { MAX_RECEIPT_LENGTH } from "../stores/rules/rules.ts";
 import { readAnswer } from "./answer.ts";

@@ -1,5 +1,5 @@
 // The faults that each protocol words in its own way.
-import { SplitError } from "../split/error.ts";
+import { SplitError } from "../engine/error.ts";
 import type { Finished, Unfinished } from "./upload.ts";
 
 /** What is wrong, where a status alone does not say it. */

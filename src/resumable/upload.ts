@@ -1,17 +1,17 @@
 // An upload is a transfer with an open count, whose packets are only ever appended.
 // docs/resumable.md describes what is stored.
 import { delay } from "../internal/std.ts";
-import { Intake } from "../split/server/intake.ts";
-import type { Context } from "../split/server/options.ts";
-import type { Head } from "../split/server/rebuild_request.ts";
+import { Intake } from "../engine/intake.ts";
+import type { Context } from "../engine/options.ts";
+import type { Head } from "../engine/rebuild_request.ts";
 import { seal } from "../split/server/receive.ts";
-import { refuse } from "../split/server/refusals.ts";
-import { runHandler } from "../split/server/run_handler.ts";
+import { refuse } from "../engine/refusals.ts";
+import { runHandler } from "../engine/run_handler.ts";
 import type { SplitHolding, SplitRefusal } from "../stores/contract.ts";
 import type { Dialect, Offer } from "./dialect.ts";
 import { concludeUpload, readReceipt } from "./receipt.ts";
 import { Refusal, unknownUpload } from "./refusal.ts";
-import type { Turns } from "./turns.ts";
+import type { Turns } from "./call_queue.ts";
 
 /** All that is known while one request of either protocol is answered. */
 export interface UploadContext extends Context {

@@ -1,13 +1,13 @@
 import { checkLimit } from "../internal/check_option.ts";
-import { Engine, outliveClient } from "../split/server/engine.ts";
-import type { SplitRequestsOptions } from "../split/server/options.ts";
+import { Engine, outliveClient } from "../engine/engine.ts";
+import type { SplitRequestsOptions } from "../engine/options.ts";
 import { canResume } from "../stores/rules/rules.ts";
 import { reply } from "./answer.ts";
 import { answerCall } from "./calls.ts";
 import { type Offer, offerOf } from "./dialect.ts";
 import { discover } from "./discover.ts";
 import { recognise, type UploadCall } from "./recognise.ts";
-import { Turns } from "./turns.ts";
+import { Turns } from "./call_queue.ts";
 
 /** Options for {@linkcode withResumableUploads}: those of `withSplitRequests` that apply, and one more. */
 export interface ResumableUploadsOptions<Rest extends unknown[] = unknown[]>

@@ -3,12 +3,12 @@
  *
  * @module
  */
-export { SplitError } from "./error.ts";
+export { SplitError } from "../engine/error.ts";
 export { FileStore } from "../stores/files/file_store.ts";
 export type { FileStoreOptions } from "../stores/files/file_store.ts";
 export { MemoryStore } from "../stores/memory_store.ts";
 export { withSplitRequests } from "./server/with_split_requests.ts";
-export type { SplitRequestsOptions } from "./server/options.ts";
+export type { SplitRequestsOptions } from "../engine/options.ts";
 export { splitFetch } from "./client/split_fetch.ts";
 export type { SplitFetchOptions, SplitProgress } from "./client/options.ts";
 export type {

@@ -1,5 +1,5 @@
 // Asks for an answer's packets ahead of their reader, in runs where it can.
-import { SplitError } from "../error.ts";
+import { SplitError } from "../../engine/error.ts";
 import type { Envelope } from "../wire/envelope.ts";
 import { type RunPlace, RunReader } from "../wire/run.ts";
 import { Failure } from "./link.ts";

@@ -2,7 +2,7 @@
 import { asBytes } from "../../internal/bytes.ts";
 import { ignore } from "../../internal/errors.ts";
 import { codingOf } from "../../internal/http.ts";
-import { decode } from "../wire/content_coding.ts";
+import { decode } from "../../engine/decode_answer.ts";
 import { isBrowser } from "./browser.ts";
 import { StreamBody } from "./stream_body.ts";
 

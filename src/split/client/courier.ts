@@ -2,7 +2,7 @@
 import type { Attempts } from "../../internal/patience.ts";
 import { delay } from "../../internal/std.ts";
 import { abortable, LONGEST_DELAY_MS } from "../../internal/time.ts";
-import { SplitError } from "../error.ts";
+import { SplitError } from "../../engine/error.ts";
 import type { Envelope } from "../wire/envelope.ts";
 import type { PacketCall, SealCall } from "../wire/query.ts";
 import { checkReadable, type Payload } from "./body.ts";

@@ -1,12 +1,12 @@
 // Compares a body with what the server holds of an earlier call.
-import { SplitError } from "../error.ts";
+import { SplitError } from "../../engine/error.ts";
 import type { Envelope } from "../wire/envelope.ts";
 import {
   BLOCK_BYTES,
   Fingerprint,
   fingerprintOf,
   type RequestPrint,
-} from "../wire/fingerprint.ts";
+} from "../../engine/fingerprint.ts";
 import { LISTED_PACKETS } from "../wire/query.ts";
 import type { Body } from "./body.ts";
 import type { Session } from "./session.ts";

@@ -3,7 +3,7 @@ import { describeError, hidePasswords, ignore } from "../../internal/errors.ts";
 import { isGatewayFailure } from "../../internal/retry.ts";
 import { concat } from "../../internal/std.ts";
 import { startWatchdog } from "../../internal/time.ts";
-import { SplitError } from "../error.ts";
+import { SplitError } from "../../engine/error.ts";
 import { type Envelope, parseEnvelope } from "../wire/envelope.ts";
 import { type Call, formatCall, splitQuery } from "../wire/query.ts";
 import { RunReader } from "../wire/run.ts";

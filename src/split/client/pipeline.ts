@@ -1,5 +1,5 @@
 // Keeps several packets of a request under way, and reports on them.
-import { SplitError } from "../error.ts";
+import { SplitError } from "../../engine/error.ts";
 import type { Envelope } from "../wire/envelope.ts";
 import type { PacketCall } from "../wire/query.ts";
 import { type Body, lengthOf, type Payload } from "./body.ts";

@@ -1,8 +1,8 @@
 // Goes on with the transfer that an earlier call left under the same `resumeKey`.
 import { abortable } from "../../internal/time.ts";
-import { SplitError } from "../error.ts";
+import { SplitError } from "../../engine/error.ts";
 import type { Envelope } from "../wire/envelope.ts";
-import { fingerprintOf } from "../wire/fingerprint.ts";
+import { fingerprintOf } from "../../engine/fingerprint.ts";
 import { RESUMING_PREFIX } from "../wire/query.ts";
 import type { Body } from "./body.ts";
 import { HeldPackets, isSameRequest } from "./held.ts";

@@ -1,6 +1,6 @@
 import { canResume } from "../../stores/rules/rules.ts";
 import type { Announcement } from "../wire/envelope.ts";
-import type { Context } from "./options.ts";
+import type { Context } from "../../engine/options.ts";
 
 /** The fields that tell a keyed client what this server takes and can do. */
 export function announce(

@@ -1,9 +1,9 @@
 // The protocol's rules: what each call does, and what it is told.
-import { SplitError } from "../error.ts";
+import { SplitError } from "../../engine/error.ts";
 import type { SplitCommitment } from "../../stores/contract.ts";
 import { canResume } from "../../stores/rules/rules.ts";
 import { formatEnvelope } from "../wire/envelope.ts";
-import type { RequestPrint } from "../wire/fingerprint.ts";
+import type { RequestPrint } from "../../engine/fingerprint.ts";
 import {
   isResumable,
   parseCall,
@@ -11,13 +11,13 @@ import {
   type SealCall,
 } from "../wire/query.ts";
 import { announce } from "./announce.ts";
-import type { Context } from "./options.ts";
-import { readBody } from "./read_body.ts";
-import { describeHead } from "./rebuild_request.ts";
+import type { Context } from "../../engine/options.ts";
+import { readBody } from "../../engine/read_body.ts";
+import { describeHead } from "../../engine/rebuild_request.ts";
 import { receivePacket, seal } from "./receive.ts";
-import { refuse } from "./refusals.ts";
+import { refuse } from "../../engine/refusals.ts";
 import { printRequest, sendList, takeOver } from "./resume.ts";
-import { lostAnswer, runHandler } from "./run_handler.ts";
+import { lostAnswer, runHandler } from "../../engine/run_handler.ts";
 import { sendPacket, sendRun, sendStatus } from "./send_answer.ts";
 
 /** Answers one call. Throws a `SplitError` for the client to be told. */

@@ -1,15 +1,15 @@
 // The calls that bring a request: its packets, and the one that closes an open count.
 import { codingOf, declaredBytes } from "../../internal/http.ts";
-import { SplitError } from "../error.ts";
+import { SplitError } from "../../engine/error.ts";
 import type { SplitCommitment } from "../../stores/contract.ts";
-import { isGzip } from "../wire/content_coding.ts";
-import { Fingerprint } from "../wire/fingerprint.ts";
+import { isGzip } from "../../engine/decode_answer.ts";
+import { Fingerprint } from "../../engine/fingerprint.ts";
 import { isResumable, type PacketCall, type SealCall } from "../wire/query.ts";
-import { Intake } from "./intake.ts";
-import type { Context } from "./options.ts";
-import { readBody } from "./read_body.ts";
-import { describeHead } from "./rebuild_request.ts";
-import { tooLarge } from "./refusals.ts";
+import { Intake } from "../../engine/intake.ts";
+import type { Context } from "../../engine/options.ts";
+import { readBody } from "../../engine/read_body.ts";
+import { describeHead } from "../../engine/rebuild_request.ts";
+import { tooLarge } from "../../engine/refusals.ts";
 
 /** Stores the packet of a call to `url`. */
 export async function receivePacket(

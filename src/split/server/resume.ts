@@ -1,10 +1,10 @@
 // Tells a client that resumes what the server holds, so that it sends only the rest.
 import { canResume } from "../../stores/rules/rules.ts";
 import { formatEnvelope } from "../wire/envelope.ts";
-import { fingerprintOf, type RequestPrint } from "../wire/fingerprint.ts";
+import { fingerprintOf, type RequestPrint } from "../../engine/fingerprint.ts";
 import { LISTED_PACKETS } from "../wire/query.ts";
 import { announce } from "./announce.ts";
-import type { Context } from "./options.ts";
+import type { Context } from "../../engine/options.ts";
 import { sendStatus } from "./send_answer.ts";
 
 /** Shuts out any earlier sender, and lists the first packets. */

@@ -4,9 +4,9 @@ import type { SplitAnswerPacket, SplitReading } from "../../stores/contract.ts";
 import { type Envelope, formatEnvelope } from "../wire/envelope.ts";
 import { formatRun } from "../wire/run.ts";
 import { announce } from "./announce.ts";
-import type { Context } from "./options.ts";
-import { refuse } from "./refusals.ts";
-import type { Summary } from "./run_handler.ts";
+import type { Context } from "../../engine/options.ts";
+import { refuse } from "../../engine/refusals.ts";
+import type { Summary } from "../../engine/run_handler.ts";
 
 const LONGEST_POLL_MS = 200;
 

@@ -8,8 +8,8 @@ import {
   type Query,
   splitQuery,
 } from "../wire/query.ts";
-import { Engine, outliveClient } from "./engine.ts";
-import type { SplitRequestsOptions } from "./options.ts";
+import { Engine, outliveClient } from "../../engine/engine.ts";
+import type { SplitRequestsOptions } from "../../engine/options.ts";
 import { answerCall } from "./protocol.ts";
 
 /**

@@ -1,6 +1,6 @@
 // The wire format, from server to client: JSON envelopes.
 import { fromBase64, toBase64 } from "../../internal/bytes.ts";
-import type { RequestPrint } from "./fingerprint.ts";
+import type { RequestPrint } from "../../engine/fingerprint.ts";
 import { readJsonString, writeJsonString } from "./json_string.ts";
 
 /** What a server says about itself in its keyed envelopes. */

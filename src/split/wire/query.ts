@@ -1,6 +1,6 @@
 // The wire format, from client to server: query parameters.
 // docs/protocol.md describes it for people who write a client.
-import { SplitError } from "../error.ts";
+import { SplitError } from "../../engine/error.ts";
 
 /** The protocol's parameters in a URL, and the URL without them. */
 export interface Query {

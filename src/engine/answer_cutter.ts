@@ -1,7 +1,7 @@
 // Cuts an answer into packets: between characters while it is UTF-8.
-import { isUtf8 } from "../../internal/bytes.ts";
-import { GrowingBuffer } from "../../internal/growing_buffer.ts";
-import { characterBoundary, LOOKAHEAD } from "../wire/text.ts";
+import { isUtf8 } from "../internal/bytes.ts";
+import { GrowingBuffer } from "../internal/growing_buffer.ts";
+import { characterBoundary, LOOKAHEAD } from "../internal/text_cuts.ts";
 
 /** Takes an answer's chunks and gives its packets. */
 export class AnswerCutter {

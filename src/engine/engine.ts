@@ -1,8 +1,8 @@
 // What every dialect's wrapper starts from: the settings, and who makes a call.
-import { signalOfCut } from "../../internal/body_end.ts";
-import { SplitError } from "../error.ts";
-import type { SplitCaller } from "../../stores/contract.ts";
-import { NoRoom } from "../../stores/rules/rules.ts";
+import { signalOfCut } from "../internal/body_end.ts";
+import { SplitError } from "./error.ts";
+import type { SplitCaller } from "../stores/contract.ts";
+import { NoRoom } from "../stores/rules/rules.ts";
 import {
   type Context,
   resolveSettings,

@@ -1,17 +1,17 @@
 // Runs the handler on a whole request, and stores what it answers.
-import { abortable, setBackgroundTimeout } from "../../internal/time.ts";
-import { show } from "../../internal/check_option.ts";
-import { isByteStream } from "../../internal/bytes.ts";
-import { ignore } from "../../internal/errors.ts";
+import { abortable, setBackgroundTimeout } from "../internal/time.ts";
+import { show } from "../internal/check_option.ts";
+import { isByteStream } from "../internal/bytes.ts";
+import { ignore } from "../internal/errors.ts";
 import { AnswerCutter } from "./answer_cutter.ts";
-import { decodeAnswer, readBytes } from "../wire/content_coding.ts";
-import { SplitError } from "../error.ts";
+import { decodeAnswer, readBytes } from "./decode_answer.ts";
+import { SplitError } from "./error.ts";
 import { refuse } from "./refusals.ts";
 import { rebuildRequest } from "./rebuild_request.ts";
 import { storeAnswer } from "./store_answer.ts";
 import type { Context } from "./options.ts";
-import type { SplitRefusal, SplitWholeRequest } from "../../stores/contract.ts";
-import { HEARTBEAT_MS, NoRoom } from "../../stores/rules/rules.ts";
+import type { SplitRefusal, SplitWholeRequest } from "../stores/contract.ts";
+import { HEARTBEAT_MS, NoRoom } from "../stores/rules/rules.ts";
 
 /** How a run ended. It is stored as JSON, so it is part of a store's format. */
 export type Summary =

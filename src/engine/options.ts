@@ -2,14 +2,14 @@ import {
   checkCallback,
   checkChoice,
   checkLimit,
-} from "../../internal/check_option.ts";
-import { MemoryStore } from "../../stores/memory_store.ts";
+} from "../internal/check_option.ts";
+import { MemoryStore } from "../stores/memory_store.ts";
 import type {
   SplitCaller,
   SplitLimits,
   SplitStore,
-} from "../../stores/contract.ts";
-import { Arrivals } from "./arrivals.ts";
+} from "../stores/contract.ts";
+import { Arrivals } from "../split/server/arrivals.ts";
 
 /**
  * Options for {@linkcode withSplitRequests}. `Infinity` lifts a limit.

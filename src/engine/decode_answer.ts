@@ -1,8 +1,8 @@
 // Undoing Content-Encoding. Packets are cut and counted as decoded bytes.
-import { decompress, formatOf } from "../../internal/decompress.ts";
-import { ignore } from "../../internal/errors.ts";
-import { GrowingBuffer } from "../../internal/growing_buffer.ts";
-import { codingOf } from "../../internal/http.ts";
+import { decompress, formatOf } from "../internal/decompress.ts";
+import { ignore } from "../internal/errors.ts";
+import { GrowingBuffer } from "../internal/growing_buffer.ts";
+import { codingOf } from "../internal/http.ts";
 import {
   dropEncodedFields,
   formatOfBody,
@@ -11,7 +11,7 @@ import {
   labelOf,
   type Sample,
   type Verdict,
-} from "../../internal/judge_coding.ts";
+} from "../internal/judge_coding.ts";
 
 type Reader = ReadableStreamDefaultReader<Uint8Array>;
 

@@ -1,5 +1,5 @@
 // Puts a handler's answer into the store, a batch of packets at a time.
-import { SplitError } from "../error.ts";
+import { SplitError } from "./error.ts";
 import type { AnswerCutter } from "./answer_cutter.ts";
 import type { Context } from "./options.ts";
 import { refuse, tooLarge } from "./refusals.ts";

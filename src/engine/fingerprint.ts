@@ -1,6 +1,6 @@
 // Fingerprints show that a resumed body is the one that the server holds.
-import { toBase64 } from "../../internal/bytes.ts";
-import { concat } from "../../internal/std.ts";
+import { toBase64 } from "../internal/bytes.ts";
+import { concat } from "../internal/std.ts";
 
 /** Web Crypto cannot hash a stream, so a packet is hashed in blocks of this size. */
 export const BLOCK_BYTES = 1024 * 1024;

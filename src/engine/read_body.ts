@@ -1,10 +1,10 @@
 // Reads the body of one call, and never takes a part of it for the whole.
-import { wasCutShort } from "../../internal/body_end.ts";
-import { isByteStream } from "../../internal/bytes.ts";
-import { decompress } from "../../internal/decompress.ts";
-import { declaredBytes } from "../../internal/http.ts";
-import { startWatchdog } from "../../internal/time.ts";
-import { SplitError } from "../error.ts";
+import { wasCutShort } from "../internal/body_end.ts";
+import { isByteStream } from "../internal/bytes.ts";
+import { decompress } from "../internal/decompress.ts";
+import { declaredBytes } from "../internal/http.ts";
+import { startWatchdog } from "../internal/time.ts";
+import { SplitError } from "./error.ts";
 import { readChunks } from "./chunk_reader.ts";
 import type { Context } from "./options.ts";
 

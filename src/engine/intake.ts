@@ -1,12 +1,12 @@
 // One packet on its way into the store. Each chunk is paid for before it is kept.
-import { ignore } from "../../internal/errors.ts";
-import { SplitError } from "../error.ts";
+import { ignore } from "../internal/errors.ts";
+import { SplitError } from "./error.ts";
 import type {
   SplitAdmission,
   SplitCommitment,
   SplitPacket,
-} from "../../stores/contract.ts";
-import { BLOCK_BYTES, type Fingerprint } from "../wire/fingerprint.ts";
+} from "../stores/contract.ts";
+import { BLOCK_BYTES, type Fingerprint } from "./fingerprint.ts";
 import type { Context } from "./options.ts";
 import { PacketBuffer } from "./packet_buffer.ts";
 import { refuse } from "./refusals.ts";

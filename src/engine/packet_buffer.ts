@@ -1,10 +1,10 @@
 // Holds a packet's bytes until the store takes them: in blocks where the store
 // can spill, and all at once where it cannot.
-import { ignore } from "../../internal/errors.ts";
-import { GrowingBuffer } from "../../internal/growing_buffer.ts";
-import { blocks } from "../../internal/blocks.ts";
-import type { SplitStore } from "../../stores/contract.ts";
-import { BLOCK_BYTES } from "../wire/fingerprint.ts";
+import { ignore } from "../internal/errors.ts";
+import { GrowingBuffer } from "../internal/growing_buffer.ts";
+import { blocks } from "../internal/blocks.ts";
+import type { SplitStore } from "../stores/contract.ts";
+import { BLOCK_BYTES } from "./fingerprint.ts";
 import { SMALL_BYTES } from "./chunk_reader.ts";
 
 /** Where a packet's bytes go. */

@@ -1,7 +1,7 @@
 // Reads a body's chunks, into one buffer where that is quicker.
-import { isByteStream } from "../../internal/bytes.ts";
-import { ignore } from "../../internal/errors.ts";
-import { BufferPool } from "../../internal/blocks.ts";
+import { isByteStream } from "../internal/bytes.ts";
+import { ignore } from "../internal/errors.ts";
+import { BufferPool } from "../internal/blocks.ts";
 
 /** A chunk holds its bytes only until the next read. */
 export interface ChunkReader {
