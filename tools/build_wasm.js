@@ -2,7 +2,10 @@
 // needs no permission. With --check, only says whether the modules are current.
 import loadWabt from "wabt";
 
-const SOURCES = ["src/multipart/scan.wat", "src/split/wire/json_string.wat"];
+const SOURCES = [
+  "src/multipart/parse/scan.wat",
+  "src/split/wire/json_string.wat",
+];
 
 const wabt = await loadWabt();
 for (const source of SOURCES) {

@@ -1,8 +1,8 @@
 // `piecewise send`
 import { show } from "../internal/check_option.ts";
 import { describeError, ignore } from "../internal/errors.ts";
-import { randomBoundary } from "../multipart/boundary.ts";
-import { isHeaderName } from "../multipart/header_block.ts";
+import { randomBoundary } from "../multipart/encode/boundary.ts";
+import { isHeaderName } from "../multipart/headers/header_block.ts";
 import { SplitError, splitFetch, type SplitProgress } from "../split/mod.ts";
 import {
   type Arguments,

@@ -1,6 +1,6 @@
 // `piecewise serve`
 import { show } from "../internal/check_option.ts";
-import { isHeaderName } from "../multipart/header_block.ts";
+import { isHeaderName } from "../multipart/headers/header_block.ts";
 import { withResumableUploads } from "../resumable/mod.ts";
 import {
   MemoryStore,

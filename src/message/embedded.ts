@@ -1,10 +1,13 @@
 // A whole HTTP message inside a body, as batch services write it.
 import { show } from "../internal/check_option.ts";
 import { fromByteString, toByteString } from "../internal/byte_string.ts";
-import { CR, LF } from "../multipart/delimiter.ts";
+import { CR, LF } from "../multipart/parse/delimiter.ts";
 import { MultipartError } from "../multipart/error.ts";
-import { formatHeaders, trimBlanks } from "../multipart/header_block.ts";
-import type { Limits } from "../multipart/options.ts";
+import {
+  formatHeaders,
+  trimBlanks,
+} from "../multipart/headers/header_block.ts";
+import type { Limits } from "../multipart/parse/options.ts";
 import { isNullBodyStatus } from "../internal/http.ts";
 import { concat } from "../internal/std.ts";
 import { linesOf } from "./header_lines.ts";

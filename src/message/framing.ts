@@ -1,11 +1,14 @@
 // Sees that parts, once written into a body, are read back as they are.
-import { guardPart, randomBoundary } from "../multipart/boundary.ts";
+import { guardPart, randomBoundary } from "../multipart/encode/boundary.ts";
 import { fromByteString } from "../internal/byte_string.ts";
-import { parseContentRange } from "../multipart/content_range.ts";
-import { framingOf } from "../multipart/content_type.ts";
+import { parseContentRange } from "../multipart/headers/content_range.ts";
+import { framingOf } from "../multipart/headers/content_type.ts";
 import { MultipartError } from "../multipart/error.ts";
-import { formatParameter, parseParameters } from "../multipart/parameters.ts";
-import { continues } from "../multipart/scan.ts";
+import {
+  formatParameter,
+  parseParameters,
+} from "../multipart/headers/parameters.ts";
+import { continues } from "../multipart/parse/scan.ts";
 import { containerOf } from "./read_parts.ts";
 import type { StartLine } from "./start_line.ts";
 

@@ -1,6 +1,6 @@
 // `Headers` joins the values of a repeated name with commas, which ruins mail's
 // `Received` and HTTP's `WWW-Authenticate`. This remembers where lines part.
-import { headerLines } from "../multipart/header_block.ts";
+import { headerLines } from "../multipart/headers/header_block.ts";
 
 type Line = [name: string, value: string];
 

@@ -1,10 +1,13 @@
 // A header and a body, as mail has them, and as they are found when damaged.
 import { toByteString } from "../internal/byte_string.ts";
 import { show } from "../internal/check_option.ts";
-import { CR, LF } from "../multipart/delimiter.ts";
+import { CR, LF } from "../multipart/parse/delimiter.ts";
 import { MultipartError } from "../multipart/error.ts";
-import { isHeaderName, readHeaderBlock } from "../multipart/header_block.ts";
-import type { Limits } from "../multipart/options.ts";
+import {
+  isHeaderName,
+  readHeaderBlock,
+} from "../multipart/headers/header_block.ts";
+import type { Limits } from "../multipart/parse/options.ts";
 import { copyHeaders, linesOfBlock } from "./header_lines.ts";
 import type { StartLine } from "./start_line.ts";
 

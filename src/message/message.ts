@@ -1,8 +1,11 @@
 // The three public classes: thin faces on a `TreeNode`. They share a file
 // because each of them can hold, and so must make, the others.
 import { show } from "../internal/check_option.ts";
-import { decodeText } from "../multipart/charset.ts";
-import { type MultipartOptions, resolveLimits } from "../multipart/options.ts";
+import { decodeText } from "../multipart/headers/charset.ts";
+import {
+  type MultipartOptions,
+  resolveLimits,
+} from "../multipart/parse/options.ts";
 import { Reading } from "./reading.ts";
 import { copyBody, type MessageSource, readSource } from "./source.ts";
 import {

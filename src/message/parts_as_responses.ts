@@ -1,6 +1,6 @@
-import { framingOf, mediaTypeOf } from "../multipart/content_type.ts";
-import type { MultipartOptions } from "../multipart/options.ts";
-import { parseMultipart } from "../multipart/stream.ts";
+import { framingOf, mediaTypeOf } from "../multipart/headers/content_type.ts";
+import type { MultipartOptions } from "../multipart/parse/options.ts";
+import { parseMultipart } from "../multipart/parse/stream.ts";
 
 /** Headers that are true of the whole body, and of no part. */
 const OF_THE_BODY =

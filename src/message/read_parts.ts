@@ -1,10 +1,10 @@
 // Reads one level of parts out of a body that is in memory.
-import { framingOf, mediaTypeOf } from "../multipart/content_type.ts";
+import { framingOf, mediaTypeOf } from "../multipart/headers/content_type.ts";
 import { MultipartError, type MultipartErrorCode } from "../multipart/error.ts";
-import { CharsetWatcher } from "../multipart/form_data_charset.ts";
-import { readHeaderBlock } from "../multipart/header_block.ts";
-import { Machine } from "../multipart/machine.ts";
-import type { Limits } from "../multipart/options.ts";
+import { CharsetWatcher } from "../multipart/parse/charset_field.ts";
+import { readHeaderBlock } from "../multipart/headers/header_block.ts";
+import { Machine } from "../multipart/parse/machine.ts";
+import type { Limits } from "../multipart/parse/options.ts";
 import { concat } from "../internal/std.ts";
 import { readHttp } from "./embedded.ts";
 import { copyHeaders, linesOfBlock } from "./header_lines.ts";

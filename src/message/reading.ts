@@ -1,9 +1,9 @@
 // What the parts that were read from one body have in common.
-import { dispositionName } from "../multipart/disposition.ts";
+import { dispositionName } from "../multipart/headers/disposition.ts";
 import { MultipartError } from "../multipart/error.ts";
-import type { Limits } from "../multipart/options.ts";
-import { parseParameters } from "../multipart/parameters.ts";
-import { tooDeep } from "../multipart/reader.ts";
+import type { Limits } from "../multipart/parse/options.ts";
+import { parseParameters } from "../multipart/headers/parameters.ts";
+import { tooDeep } from "../multipart/parse/reader.ts";
 import type { Fields } from "./mail.ts";
 import { placed, readParts } from "./read_parts.ts";
 

@@ -9,7 +9,7 @@ import {
 } from "../internal/judge_coding.ts";
 import { ignore } from "../internal/errors.ts";
 import { GrowingBuffer } from "../internal/growing_buffer.ts";
-import type { MultipartPartInit } from "../multipart/encode_part.ts";
+import type { MultipartPartInit } from "../multipart/encode/encode_part.ts";
 import { MultipartError } from "../multipart/error.ts";
 import { copyHeaders } from "./header_lines.ts";
 import type { Fields } from "./mail.ts";

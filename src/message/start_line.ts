@@ -1,7 +1,7 @@
 // The first line of an HTTP request or response.
 import { show } from "../internal/check_option.ts";
 import { decodeByteString } from "../internal/byte_string.ts";
-import { isHeaderName } from "../multipart/header_block.ts";
+import { isHeaderName } from "../multipart/headers/header_block.ts";
 import { STATUS_TEXT } from "../internal/std.ts";
 
 /** What a request has beside headers and a body. */

@@ -3,17 +3,23 @@
  *
  * @module
  */
-export type { ContentRange } from "./content_range.ts";
-export { encodeMultipart } from "./encode.ts";
-export type { EncodedMultipart, EncodeMultipartOptions } from "./encode.ts";
-export type { MultipartPartInit } from "./encode_part.ts";
+export type { ContentRange } from "./headers/content_range.ts";
+export { encodeMultipart } from "./encode/encode.ts";
+export type {
+  EncodedMultipart,
+  EncodeMultipartOptions,
+} from "./encode/encode.ts";
+export type { MultipartPartInit } from "./encode/encode_part.ts";
 export { MultipartError } from "./error.ts";
 export type { MultipartErrorCode } from "./error.ts";
-export { parseFormData } from "./form_data.ts";
-export type { FormDataOptions } from "./form_data_options.ts";
-export type { MultipartOptions, MultipartStreamOptions } from "./options.ts";
-export { MultipartParser } from "./parser.ts";
-export type { MultipartParserOptions } from "./parser.ts";
-export { MultipartPart } from "./part.ts";
-export { MultipartStream, parseMultipart } from "./stream.ts";
-export { TransferDecoderStream } from "./transfer_decoder.ts";
+export { parseFormData } from "./form/parse_form_data.ts";
+export type { FormDataOptions } from "./form/options.ts";
+export type {
+  MultipartOptions,
+  MultipartStreamOptions,
+} from "./parse/options.ts";
+export { MultipartParser } from "./parse/parser.ts";
+export type { MultipartParserOptions } from "./parse/parser.ts";
+export { MultipartPart } from "./parse/part.ts";
+export { MultipartStream, parseMultipart } from "./parse/stream.ts";
+export { TransferDecoderStream } from "./parse/transfer_decoder.ts";

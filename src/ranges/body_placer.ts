@@ -1,11 +1,14 @@
 // Puts each byte of a body at its offset, and says which bytes can be trusted.
 import { fromByteString } from "../internal/byte_string.ts";
-import type { ContentRange } from "../multipart/content_range.ts";
+import type { ContentRange } from "../multipart/headers/content_range.ts";
 import { MultipartError } from "../multipart/error.ts";
-import { readHeaderBlock, toHeaders } from "../multipart/header_block.ts";
-import { Machine } from "../multipart/machine.ts";
-import { resolveLimits } from "../multipart/options.ts";
-import { Scanner } from "../multipart/scan.ts";
+import {
+  readHeaderBlock,
+  toHeaders,
+} from "../multipart/headers/header_block.ts";
+import { Machine } from "../multipart/parse/machine.ts";
+import { resolveLimits } from "../multipart/parse/options.ts";
+import { Scanner } from "../multipart/parse/scan.ts";
 import { concat } from "../internal/std.ts";
 import { DownloadError } from "./error.ts";
 import {

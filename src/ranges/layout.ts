@@ -3,9 +3,9 @@ import { codingsOf } from "../internal/http.ts";
 import {
   type ContentRange,
   parseContentRange,
-} from "../multipart/content_range.ts";
-import { framingOf, mediaTypeOf } from "../multipart/content_type.ts";
-import type { Framing } from "../multipart/options.ts";
+} from "../multipart/headers/content_range.ts";
+import { framingOf, mediaTypeOf } from "../multipart/headers/content_type.ts";
+import type { Framing } from "../multipart/parse/options.ts";
 import { STATUS_TEXT } from "../internal/std.ts";
 import { DownloadError } from "./error.ts";
 

@@ -1,7 +1,7 @@
 import { checkCallback, checkInteger } from "../internal/check_option.ts";
 import { codingsOf } from "../internal/http.ts";
 import { ignore } from "../internal/errors.ts";
-import type { ContentRange } from "../multipart/content_range.ts";
+import type { ContentRange } from "../multipart/headers/content_range.ts";
 import { BodyPlacer } from "./body_placer.ts";
 import { decodingSink, type Sink } from "./decoding_sink.ts";
 import { DownloadError } from "./error.ts";

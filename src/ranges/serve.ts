@@ -1,7 +1,7 @@
 import { fromByteString } from "../internal/byte_string.ts";
 import { ignore } from "../internal/errors.ts";
 import { parseHttpDate } from "../internal/http.ts";
-import { encodeMultipart } from "../multipart/encode.ts";
+import { encodeMultipart } from "../multipart/encode/encode.ts";
 import { failedPrecondition, rangeApplies } from "./conditions.ts";
 import { type Entity, openEntity } from "./entity.ts";
 import { parseRange } from "./range_header.ts";

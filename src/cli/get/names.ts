@@ -1,8 +1,8 @@
 // Which name a download gets when the user gives none.
 import { decodeByteString } from "../../internal/byte_string.ts";
-import { dispositionName } from "../../multipart/disposition.ts";
-import { unescapeHex } from "../../multipart/extended_value.ts";
-import { parseParameters } from "../../multipart/parameters.ts";
+import { dispositionName } from "../../multipart/headers/disposition.ts";
+import { unescapeHex } from "../../multipart/headers/extended_value.ts";
+import { parseParameters } from "../../multipart/headers/parameters.ts";
 import { safeName } from "../safe_name.ts";
 
 const EXTENSION = /\.\d?[a-z]\w*$/i;

@@ -1,7 +1,7 @@
 // A body that was saved without its Content-Type.
 import { toByteString } from "../../internal/byte_string.ts";
 import type { Fields } from "../../message/mail.ts";
-import { formatParameter } from "../../multipart/parameters.ts";
+import { formatParameter } from "../../multipart/headers/parameters.ts";
 
 /** How far from either end of a file its first and last delimiters may be. */
 export const REACH = 1 << 16;

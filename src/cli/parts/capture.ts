@@ -9,7 +9,7 @@ import { readHttpHead, unchunked } from "../../message/embedded.ts";
 import { boundaryOf } from "../../message/framing.ts";
 import type { Headed } from "../../message/mail.ts";
 import { MultipartError } from "../../multipart/error.ts";
-import type { Limits } from "../../multipart/options.ts";
+import type { Limits } from "../../multipart/parse/options.ts";
 
 /** The most that is read, before and after decompressing. */
 export const MOST_BYTES = 1024 ** 3;

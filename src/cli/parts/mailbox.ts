@@ -1,7 +1,7 @@
 // The mails in an mbox file, as Thunderbird, Gmail's export and git write it.
 import { fromByteString, toByteString } from "../../internal/byte_string.ts";
 import { isField, lineAt, nextLine } from "../../message/mail.ts";
-import { CR, LF } from "../../multipart/delimiter.ts";
+import { CR, LF } from "../../multipart/parse/delimiter.ts";
 
 /** How the lines that matter start: `From`, a type, its folds and delimiters. */
 const TELLING = new Set(fromByteString("FCc \t-"));

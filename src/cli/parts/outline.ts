@@ -10,10 +10,13 @@ import {
   fromByteString,
   toByteString,
 } from "../../internal/byte_string.ts";
-import { unescapeHex } from "../../multipart/extended_value.ts";
-import { recodeHeader } from "../../multipart/charset.ts";
-import { dispositionName, fileNameOf } from "../../multipart/disposition.ts";
-import { parseParameters } from "../../multipart/parameters.ts";
+import { unescapeHex } from "../../multipart/headers/extended_value.ts";
+import { recodeHeader } from "../../multipart/headers/charset.ts";
+import {
+  dispositionName,
+  fileNameOf,
+} from "../../multipart/headers/disposition.ts";
+import { parseParameters } from "../../multipart/headers/parameters.ts";
 import { safeName } from "../safe_name.ts";
 import { transferDecoder } from "./transfer_encoding.ts";
 

@@ -1,6 +1,6 @@
 // Undoing Content-Transfer-Encoding, for a part that is all in memory.
 import { MultipartError } from "../../multipart/error.ts";
-import { startDecoding } from "../../multipart/transfer_decoder.ts";
+import { startDecoding } from "../../multipart/parse/transfer_decoder.ts";
 
 /** The decoder for one part, or nothing if its bytes are saved as they are. */
 export function transferDecoder(

@@ -1,7 +1,7 @@
 // What is kept of an unfinished send. docs/cli.md has the format.
 import { ignore } from "../../internal/errors.ts";
 import { join } from "../../internal/std.ts";
-import { randomBoundary } from "../../multipart/boundary.ts";
+import { randomBoundary } from "../../multipart/encode/boundary.ts";
 import { print } from "../terminal.ts";
 
 const VERSION = 1;

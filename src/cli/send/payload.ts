@@ -1,6 +1,6 @@
 // Turns FILE, `--data` or `--form` into a body that is read only as it is sent.
 import { fromByteString } from "../../internal/byte_string.ts";
-import { preparePart } from "../../multipart/encode_part.ts";
+import { preparePart } from "../../multipart/encode/encode_part.ts";
 import { type Arguments, UsageError } from "../arguments.ts";
 import { type FormField, parseFormField, typeOfFile } from "./form_field.ts";
 import { noteBuffer } from "./garbage.ts";

@@ -1,6 +1,6 @@
 // Telling whether two responses come from the same version of a file.
 import { codingsOf, parseHttpDate } from "../../internal/http.ts";
-import { mediaTypeOf } from "../../multipart/content_type.ts";
+import { mediaTypeOf } from "../../multipart/headers/content_type.ts";
 
 /** What a response says about the file's version. It is kept in resume files. */
 export interface Version {
