@@ -15,7 +15,7 @@ const body = new Blob([data]);
 const nodeFetch = (url, { method, headers, body, signal }) =>
   new Promise((resolve, reject) => {
     const options = { method, headers: Object.fromEntries(headers), signal };
-    request(url, options, async (reply) => {
+    request(url, options, (reply) => {
       const { statusCode: status, headers } = reply;
       buffer(reply).then(
         (bytes) => resolve(new Response(bytes, { status, headers })),
