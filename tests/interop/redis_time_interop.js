@@ -3,7 +3,7 @@ import { createClient } from "@redis/client";
 import { assertEquals } from "@std/assert";
 import { RedisStore } from "../../src/split/redis/mod.ts";
 import { quietContract } from "../stores/room_contract.js";
-import { assertOpensWhole, SAVED_AT } from "../split/room_fixture.js";
+import { assertOpensWhole, SAVED_AT } from "../stores/room_fixture.js";
 import fixture from "../stores/room_redis_v1.json" with { type: "json" };
 import { eventually } from "../support/harness.js";
 import {

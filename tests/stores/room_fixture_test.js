@@ -4,7 +4,7 @@ import { FileStore } from "../../mod.ts";
 import { testWith } from "../support/harness.js";
 import { tempDir } from "../support/process.js";
 import { assertOpensWhole, SAVED_AT } from "./room_fixture.js";
-import fixture from "../stores/room_files_v1.json" with { type: "json" };
+import fixture from "./room_files_v1.json" with { type: "json" };
 
 const test = testWith("net", "read", "write");
 
