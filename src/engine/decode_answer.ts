@@ -1,5 +1,5 @@
 // Undoing Content-Encoding. Packets are cut and counted as decoded bytes.
-import { decompress, formatOf } from "../internal/decompress.ts";
+import { decompress } from "../internal/decompress.ts";
 import { ignore } from "../internal/errors.ts";
 import { GrowingBuffer } from "../internal/growing_buffer.ts";
 import { codingOf } from "../internal/http.ts";
@@ -19,20 +19,6 @@ const SHORT_SAMPLE = 65_536;
 
 /** Any bytes can pass for one block of Brotli, which has 16 MiB at most. */
 const LONG_SAMPLE = 17 * 2 ** 20;
-
-/** Whether `coding` is gzip, the one coding that a packet may have. */
-export function isGzip(coding: string): boolean {
-  return formatOf(coding) === "gzip";
-}
-
-/** Decodes `body`, or gives nothing if `coding` is unknown. */
-export function decode(
-  body: ReadableStream<Uint8Array>,
-  coding: string,
-): ReadableStream<Uint8Array> | undefined {
-  const format = formatOf(coding);
-  return format && decompress(body, format);
-}
 
 /** A handler's answer as `fetch` would read it, with headers that fit. */
 export async function decodeAnswer(

@@ -1,9 +1,7 @@
 // Fingerprints show that a resumed body is the one that the server holds.
+import { BLOCK_BYTES } from "../internal/blocks.ts";
 import { toBase64 } from "../internal/bytes.ts";
 import { concat } from "../internal/std.ts";
-
-/** Web Crypto cannot hash a stream, so a packet is hashed in blocks of this size. */
-export const BLOCK_BYTES = 1024 * 1024;
 
 /** What a request was, kept with its answer. */
 export interface RequestPrint {

@@ -6,7 +6,8 @@ import type {
   SplitCommitment,
   SplitPacket,
 } from "../stores/contract.ts";
-import { BLOCK_BYTES, type Fingerprint } from "./fingerprint.ts";
+import type { Fingerprint } from "./fingerprint.ts";
+import { BLOCK_BYTES } from "../internal/blocks.ts";
 import type { Context } from "./options.ts";
 import { PacketBuffer } from "./packet_buffer.ts";
 import { refuse } from "./refusals.ts";
@@ -86,5 +87,20 @@ export class Intake {
     const abandoned = store.abandon(caller, this.name).catch(ignore);
     // A store that has just failed is not worth a second wait.
     if (error === undefined || error instanceof SplitError) await abandoned;
+  }
+}
+
+/** Completes a request whose count was open, if all its packets are there. */
+export async function seal(
+  { requestId, count }: { requestId: number; count: number },
+  context: Context,
+): Promise<SplitCommitment> {
+  const { store, caller } = context;
+  const intake = new Intake(context);
+  try {
+    return await store.seal!(caller, intake.name, { requestId, count });
+  } catch (error) {
+    await intake.abandon(error);
+    throw error;
   }
 }

@@ -9,7 +9,6 @@ import type {
   SplitLimits,
   SplitStore,
 } from "../stores/contract.ts";
-import { Arrivals } from "../split/server/arrivals.ts";
 
 /**
  * Options for {@linkcode withSplitRequests}. `Infinity` lifts a limit.
@@ -89,13 +88,10 @@ export interface SplitRequestsOptions<Rest extends unknown[] = unknown[]> {
 /** The options, checked and with their defaults. */
 export interface Settings {
   responsePacketSize: number;
-  /** Most packets in one raw reply. */
-  longestRun: number;
   maxResponseBytes: number;
   maxPackets: number;
   limits: SplitLimits;
   store: SplitStore;
-  arrivals: Arrivals;
   /** Calls `onError`, and never throws. */
   report(error: unknown): void;
 }
@@ -111,9 +107,6 @@ export interface Context extends Settings {
 }
 
 const MIB = 1024 * 1024;
-const PACKET_BYTES = 64_000;
-/** This fits under Vercel's and Lambda's caps. */
-const RAW_BYTES = 4_000_000;
 
 /** Checks the options and fills in the defaults. */
 export function resolveSettings<Rest extends unknown[]>(
@@ -131,10 +124,7 @@ export function resolveSettings<Rest extends unknown[]>(
   const onError = checkCallback("onError", options.onError) ?? console.error;
   checkCallback("owner", options.owner);
   return {
-    responsePacketSize: limit("responsePacketSize", PACKET_BYTES),
-    longestRun: options.responsePacketSize
-      ? 1
-      : Math.floor(RAW_BYTES / PACKET_BYTES),
+    responsePacketSize: limit("responsePacketSize", 64_000),
     maxResponseBytes: limit("maxResponseBytes", 256 * MIB),
     maxPackets: limit("maxPackets", 100_000),
     limits: {
@@ -154,7 +144,6 @@ export function resolveSettings<Rest extends unknown[]>(
       ]),
     },
     store,
-    arrivals: new Arrivals(),
     report(error: unknown): void {
       Promise.resolve(error).then(onError).catch(console.error);
     },

@@ -2,9 +2,8 @@
 // can spill, and all at once where it cannot.
 import { ignore } from "../internal/errors.ts";
 import { GrowingBuffer } from "../internal/growing_buffer.ts";
-import { blocks } from "../internal/blocks.ts";
+import { BLOCK_BYTES, blocks } from "../internal/blocks.ts";
 import type { SplitStore } from "../stores/contract.ts";
-import { BLOCK_BYTES } from "./fingerprint.ts";
 import { SMALL_BYTES } from "./chunk_reader.ts";
 
 /** Where a packet's bytes go. */

@@ -1,7 +1,9 @@
 // The status and message that a client gets for each refusal of the store.
 import { SplitError } from "./error.ts";
 import type { SplitLimits, SplitRefusal } from "../stores/contract.ts";
-import { UNKNOWN_REQUEST } from "../split/wire/envelope.ts";
+
+/** The message for a transfer that is not there, or no longer the caller's. */
+export const UNKNOWN_REQUEST = "Request index invalid";
 
 /** The error for a size or count above one of the server's limits. */
 export function tooLarge(

@@ -1,6 +1,8 @@
 // Large buffers that are used again, because a fresh one costs a page fault for
 // each 4 KiB. They make a few packets fast. A crowd does without them.
-import { BLOCK_BYTES } from "../engine/fingerprint.ts";
+
+/** Fingerprints hash a packet in blocks of this size, so it is part of the protocol. */
+export const BLOCK_BYTES = 1024 * 1024;
 
 const MOST_SPARE = 10;
 const MOST_LENT = 32;

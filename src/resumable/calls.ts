@@ -4,7 +4,7 @@ import { declaredBytes } from "../internal/http.ts";
 import { within } from "../internal/time.ts";
 import { SplitError } from "../engine/error.ts";
 import { readBody } from "../engine/read_body.ts";
-import { UNKNOWN_REQUEST } from "../split/wire/envelope.ts";
+import { UNKNOWN_REQUEST } from "../engine/refusals.ts";
 import { Appender, BROKE_OFF, checkAddition } from "./append.ts";
 import { headOf } from "./head.ts";
 import { explainLoss } from "./receipt.ts";

@@ -1,10 +1,9 @@
 // An upload is a transfer with an open count, whose packets are only ever appended.
 // docs/resumable.md describes what is stored.
 import { delay } from "../internal/std.ts";
-import { Intake } from "../engine/intake.ts";
+import { Intake, seal } from "../engine/intake.ts";
 import type { Context } from "../engine/options.ts";
 import type { Head } from "../engine/rebuild_request.ts";
-import { seal } from "../split/server/receive.ts";
 import { refuse } from "../engine/refusals.ts";
 import { runHandler } from "../engine/run_handler.ts";
 import type { SplitHolding, SplitRefusal } from "../stores/contract.ts";

@@ -1,8 +1,8 @@
 // Makes any `fetch` body readable by position.
 import { asBytes } from "../../internal/bytes.ts";
+import { decompress, formatOf } from "../../internal/decompress.ts";
 import { ignore } from "../../internal/errors.ts";
 import { codingOf } from "../../internal/http.ts";
-import { decode } from "../../engine/decode_answer.ts";
 import { isBrowser } from "./browser.ts";
 import { StreamBody } from "./stream_body.ts";
 
@@ -76,13 +76,13 @@ export function openBody(
   const extracted = new Response(body ?? "");
   setType(extracted.headers.get("content-type"));
   // A slice of an encoded body is not valid alone, so packets carry it decoded.
-  const stream = coding ? decode(extracted.body!, coding) : extracted.body;
-  if (!stream) {
+  const format = coding ? formatOf(coding) : undefined;
+  if (coding && !format) {
     throw new TypeError(`Cannot split a body with Content-Encoding ${coding}`);
   }
   const hasLength = !coding && /^\d+$/.test(declared ?? "");
   return new StreamBody(
-    stream,
+    format ? decompress(extracted.body!, format) : extracted.body!,
     hasLength ? Number(declared) : undefined,
     signal,
   );

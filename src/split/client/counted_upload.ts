@@ -1,6 +1,7 @@
 // Sends a request whose packets are counted first, as every server takes it.
 import { abortable } from "../../internal/time.ts";
-import { type Envelope, UNKNOWN_REQUEST } from "../wire/envelope.ts";
+import type { Envelope } from "../wire/envelope.ts";
+import { UNKNOWN_REQUEST } from "../../engine/refusals.ts";
 import type { SizedBody } from "./body.ts";
 import { isCrossOrigin } from "./browser.ts";
 import type { Courier } from "./courier.ts";

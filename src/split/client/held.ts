@@ -2,11 +2,11 @@
 import { SplitError } from "../../engine/error.ts";
 import type { Envelope } from "../wire/envelope.ts";
 import {
-  BLOCK_BYTES,
   Fingerprint,
   fingerprintOf,
   type RequestPrint,
 } from "../../engine/fingerprint.ts";
+import { BLOCK_BYTES } from "../../internal/blocks.ts";
 import { LISTED_PACKETS } from "../wire/query.ts";
 import type { Body } from "./body.ts";
 import type { Session } from "./session.ts";

@@ -1,7 +1,8 @@
 // Sends a request whose count stays open until its end, so that its packets may
 // differ in size. A call without a body closes it, once all are known to be right.
 import { abortable } from "../../internal/time.ts";
-import { type Envelope, UNKNOWN_REQUEST } from "../wire/envelope.ts";
+import type { Envelope } from "../wire/envelope.ts";
+import { UNKNOWN_REQUEST } from "../../engine/refusals.ts";
 import type { PacketCall } from "../wire/query.ts";
 import { type Body, lengthOf, type Payload } from "./body.ts";
 import { BROWSER_CONNECTIONS } from "./browser.ts";

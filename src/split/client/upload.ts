@@ -1,7 +1,8 @@
 // Chooses how a request is sent, and starts afresh where that is safe and may help.
 import { Patience } from "../../internal/patience.ts";
 import { SplitError } from "../../engine/error.ts";
-import { type Envelope, UNKNOWN_REQUEST } from "../wire/envelope.ts";
+import type { Envelope } from "../wire/envelope.ts";
+import { UNKNOWN_REQUEST } from "../../engine/refusals.ts";
 import { type Body, measured } from "./body.ts";
 import { sendCounted } from "./counted_upload.ts";
 import { Failure, type Link } from "./link.ts";

@@ -1,10 +1,10 @@
 import { canResume } from "../../stores/rules/rules.ts";
 import type { Announcement } from "../wire/envelope.ts";
-import type { Context } from "../../engine/options.ts";
+import type { SplitContext } from "./context.ts";
 
 /** The fields that tell a keyed client what this server takes and can do. */
 export function announce(
-  { store, caller, limits, maxPackets, longestRun, arrivals }: Context,
+  { store, caller, limits, maxPackets, longestBatch, arrivals }: SplitContext,
 ): Announcement & { keyed?: true } {
   if (caller.key === undefined) return {};
   const { maxRequestBytes, maxStoredBytes, maxOwnerBytes, idleTimeoutMs } =
@@ -19,6 +19,6 @@ export function announce(
       maxCalls: arrivals.maxCalls,
       ...caller.owner !== undefined && { maxOwnerBytes },
     },
-    offers: { run: longestRun, status: true, resume: canResume(store) },
+    offers: { run: longestBatch, status: true, resume: canResume(store) },
   };
 }

@@ -11,10 +11,11 @@ import {
   type SealCall,
 } from "../wire/query.ts";
 import { announce } from "./announce.ts";
-import type { Context } from "../../engine/options.ts";
+import type { SplitContext } from "./context.ts";
 import { readBody } from "../../engine/read_body.ts";
 import { describeHead } from "../../engine/rebuild_request.ts";
-import { receivePacket, seal } from "./receive.ts";
+import { receivePacket } from "./receive.ts";
+import { seal } from "../../engine/intake.ts";
 import { refuse } from "../../engine/refusals.ts";
 import { printRequest, sendList, takeOver } from "./resume.ts";
 import { lostAnswer, runHandler } from "../../engine/run_handler.ts";
@@ -23,7 +24,7 @@ import { sendPacket, sendRun, sendStatus } from "./send_answer.ts";
 /** Answers one call. Throws a `SplitError` for the client to be told. */
 export async function answerCall(
   query: Query,
-  context: Context,
+  context: SplitContext,
 ): Promise<Response> {
   const { store, caller } = context;
   const call = parseCall(query, caller.key !== undefined && canResume(store));
@@ -55,7 +56,7 @@ export async function answerCall(
 async function closeRequest(
   call: SealCall,
   url: string,
-  context: Context,
+  context: SplitContext,
 ): Promise<Response> {
   const { request, caller } = context;
   const problem = "A call with maxPackets=end must have no body";
@@ -72,7 +73,7 @@ async function closeRequest(
 
 async function proceed(
   progress: SplitCommitment,
-  context: Context,
+  context: SplitContext,
   print?: RequestPrint,
 ): Promise<Response> {
   if (typeof progress === "number") {

@@ -1,12 +1,12 @@
 // The calls that bring a request: its packets, and the one that closes an open count.
+import { formatOf } from "../../internal/decompress.ts";
 import { codingOf, declaredBytes } from "../../internal/http.ts";
 import { SplitError } from "../../engine/error.ts";
 import type { SplitCommitment } from "../../stores/contract.ts";
-import { isGzip } from "../../engine/decode_answer.ts";
 import { Fingerprint } from "../../engine/fingerprint.ts";
-import { isResumable, type PacketCall, type SealCall } from "../wire/query.ts";
+import { isResumable, type PacketCall } from "../wire/query.ts";
 import { Intake } from "../../engine/intake.ts";
-import type { Context } from "../../engine/options.ts";
+import type { SplitContext } from "./context.ts";
 import { readBody } from "../../engine/read_body.ts";
 import { describeHead } from "../../engine/rebuild_request.ts";
 import { tooLarge } from "../../engine/refusals.ts";
@@ -15,7 +15,7 @@ import { tooLarge } from "../../engine/refusals.ts";
 export async function receivePacket(
   { index, requestId, count }: PacketCall,
   url: string,
-  context: Context,
+  context: SplitContext,
 ): Promise<SplitCommitment> {
   const { caller, request, maxPackets, limits, arrivals } = context;
   const isOpen = count === Infinity;
@@ -28,7 +28,7 @@ export async function receivePacket(
   const first = requestId === undefined;
   if (index < 0 || (first && index >= count!)) return "badIndex";
   const coding = codingOf(request.headers);
-  if (coding && !isGzip(coding)) {
+  if (coding && formatOf(coding) !== "gzip") {
     throw new SplitError("A packet's Content-Encoding must be gzip or absent", {
       status: 415,
     });
@@ -65,21 +65,6 @@ export async function receivePacket(
     return await intake.commit();
   } catch (error) {
     arrival.end();
-    await intake.abandon(error);
-    throw error;
-  }
-}
-
-/** Completes a request whose count was open, if all its packets are there. */
-export async function seal(
-  { requestId, count }: Omit<SealCall, "kind">,
-  context: Context,
-): Promise<SplitCommitment> {
-  const { store, caller } = context;
-  const intake = new Intake(context);
-  try {
-    return await store.seal!(caller, intake.name, { requestId, count });
-  } catch (error) {
     await intake.abandon(error);
     throw error;
   }

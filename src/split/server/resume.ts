@@ -4,11 +4,11 @@ import { formatEnvelope } from "../wire/envelope.ts";
 import { fingerprintOf, type RequestPrint } from "../../engine/fingerprint.ts";
 import { LISTED_PACKETS } from "../wire/query.ts";
 import { announce } from "./announce.ts";
-import type { Context } from "../../engine/options.ts";
+import type { SplitContext } from "./context.ts";
 import { sendStatus } from "./send_answer.ts";
 
 /** Shuts out any earlier sender, and lists the first packets. */
-export async function takeOver(context: Context): Promise<Response> {
+export async function takeOver(context: SplitContext): Promise<Response> {
   const { store, caller } = context;
   if (!canResume(store)) return await sendStatus(context);
   const held = await store.takeOver!(caller, { trim: false });
@@ -18,7 +18,7 @@ export async function takeOver(context: Context): Promise<Response> {
 
 /** Lists the packets from `start` on. Only the call that took over learns the `id`. */
 export async function sendList(
-  context: Context,
+  context: SplitContext,
   start: number,
   id?: number,
 ): Promise<Response> {
@@ -40,7 +40,7 @@ export async function sendList(
 /** Describes the first `count` packets, while the request is still receiving. */
 export async function printRequest(
   count: number,
-  { store, caller }: Context,
+  { store, caller }: SplitContext,
 ): Promise<RequestPrint> {
   const lengths: RequestPrint["lengths"] = [];
   const tags: string[] = [];

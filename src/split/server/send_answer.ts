@@ -4,7 +4,7 @@ import type { SplitAnswerPacket, SplitReading } from "../../stores/contract.ts";
 import { type Envelope, formatEnvelope } from "../wire/envelope.ts";
 import { formatRun } from "../wire/run.ts";
 import { announce } from "./announce.ts";
-import type { Context } from "../../engine/options.ts";
+import type { SplitContext } from "./context.ts";
 import { refuse } from "../../engine/refusals.ts";
 import type { Summary } from "../../engine/run_handler.ts";
 
@@ -12,7 +12,7 @@ const LONGEST_POLL_MS = 200;
 
 /** Without a `responseId`, waits for the handler that an earlier call began. */
 export async function sendPacket(
-  context: Context,
+  context: SplitContext,
   index: number,
   responseId?: number,
 ): Promise<Response> {
@@ -29,19 +29,19 @@ export async function sendPacket(
 
 /** Sends up to `run` packets from `index` on, as raw bytes. */
 export async function sendRun(
-  context: Context,
+  context: SplitContext,
   index: number,
   responseId: number,
   run: number,
 ): Promise<Response> {
-  const { store, caller, longestRun } = context;
+  const { store, caller, longestBatch } = context;
   const read = async (at: number): Promise<SplitAnswerPacket> =>
     packetOf(await store.read(caller, at, responseId), context);
   const first = await read(index);
   if ("message" in JSON.parse(first.summary)) {
     return envelopeOf(first, index, context);
   }
-  const length = Math.min(run, longestRun, first.count - index) - 1;
+  const length = Math.min(run, longestBatch, first.count - index) - 1;
   const rest = await Promise.all(
     Array.from({ length }, (_, at) => read(index + 1 + at)),
   );
@@ -52,7 +52,7 @@ export async function sendRun(
 }
 
 /** Says at once how far the transfer has come. A finished one gives packet 0. */
-export async function sendStatus(context: Context): Promise<Response> {
+export async function sendStatus(context: SplitContext): Promise<Response> {
   const { store, caller, arrivals } = context;
   const arriving = arrivals.of(caller);
   const held = await store.inspect?.(caller);
@@ -74,7 +74,7 @@ export async function sendStatus(context: Context): Promise<Response> {
 function envelopeOf(
   found: SplitReading,
   index: number,
-  context: Context,
+  context: SplitContext,
 ): Response {
   const answer = packetOf(found, context);
   const summary: Summary & Pick<Envelope, "request"> = JSON.parse(
@@ -101,7 +101,10 @@ function envelopeOf(
   });
 }
 
-function packetOf(found: SplitReading, { limits }: Context): SplitAnswerPacket {
+function packetOf(
+  found: SplitReading,
+  { limits }: SplitContext,
+): SplitAnswerPacket {
   if (typeof found !== "string") return found;
   throw refuse(found === "running" ? "unknownResponse" : found, limits);
 }

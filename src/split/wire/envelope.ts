@@ -54,9 +54,6 @@ export interface Envelope<Packet = Uint8Array | string> extends Announcement {
   request?: RequestPrint;
 }
 
-/** The message for a transfer that is not there, or no longer the caller's. */
-export const UNKNOWN_REQUEST = "Request index invalid";
-
 const ENVELOPE_HEADERS: [string, string][] = [
   ["content-type", "application/json"],
   ["cache-control", "no-store"],
