@@ -3,7 +3,7 @@ import { isNullBodyStatus } from "../internal/http.ts";
 import type { Context } from "../engine/options.ts";
 import type { Summary } from "../engine/run_handler.ts";
 import type { SplitAnswerPacket } from "../stores/contract.ts";
-import type { Facts, Finished } from "./upload.ts";
+import type { Facts, Finished } from "./state.ts";
 
 /** Stores join the reads that are made at once. */
 const PACKETS_AT_ONCE = 16;

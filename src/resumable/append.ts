@@ -9,7 +9,8 @@ import type { SplitRefusal } from "../stores/contract.ts";
 import type { Addition } from "./dialect.ts";
 import { Refusal } from "./refusal.ts";
 import { CutOff } from "./call_queue.ts";
-import { tagOf, type Unfinished, type UploadContext } from "./upload.ts";
+import { tagOf, type UploadContext } from "./upload.ts";
+import type { Unfinished } from "./state.ts";
 
 /** A server that is killed loses the packet under way, which is this large or old at most. */
 const PACKET_BYTES = 8 * 1024 * 1024;

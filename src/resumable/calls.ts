@@ -18,9 +18,9 @@ import {
   settle,
   stillRunning,
   takeOver,
-  type Unfinished,
   type UploadContext,
 } from "./upload.ts";
+import type { Unfinished } from "./state.ts";
 
 /** A proxy that gave up on a HEAD would make some clients start again. */
 const LONGEST_HEAD_MS = 20_000;

@@ -2,7 +2,7 @@
 import type { SplitError } from "../engine/error.ts";
 import type { SplitLimits } from "../stores/contract.ts";
 import type { Checksum } from "./checksum.ts";
-import type { Finished, Unfinished } from "./upload.ts";
+import type { Finished, Unfinished } from "./state.ts";
 
 /** The limits that clients are told. */
 export interface Offer {

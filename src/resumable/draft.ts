@@ -20,7 +20,7 @@ import {
   refusalHeaders,
   wrongOffset,
 } from "./refusal.ts";
-import type { Finished, Unfinished } from "./upload.ts";
+import type { Finished, Unfinished } from "./state.ts";
 
 const VERSION_HEADER = "upload-draft-interop-version";
 /** The media type of an append. */

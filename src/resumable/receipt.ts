@@ -6,7 +6,7 @@ import type { SplitAnswerPacket } from "../stores/contract.ts";
 import { MAX_RECEIPT_LENGTH } from "../stores/rules/rules.ts";
 import { readAnswer } from "./answer.ts";
 import { Refusal } from "./refusal.ts";
-import type { Facts, Finished } from "./upload.ts";
+import type { Facts, Finished } from "./state.ts";
 
 /** The whole answer, with its body in base64, or else only how the upload ended. */
 type Receipt =

@@ -1,6 +1,6 @@
 // The faults that each protocol words in its own way.
 import { SplitError } from "../engine/error.ts";
-import type { Finished, Unfinished } from "./upload.ts";
+import type { Finished, Unfinished } from "./state.ts";
 
 /** What is wrong, where a status alone does not say it. */
 export type Fault =

@@ -17,7 +17,7 @@ import {
   refusalHeaders,
   wrongOffset,
 } from "./refusal.ts";
-import type { Finished } from "./upload.ts";
+import type { Finished } from "./state.ts";
 
 const VERSION = "1.0.0";
 const OURS = { "tus-resumable": VERSION };

@@ -10,6 +10,7 @@ import type { SplitHolding, SplitRefusal } from "../stores/contract.ts";
 import type { Dialect, Offer } from "./dialect.ts";
 import { concludeUpload, readReceipt } from "./receipt.ts";
 import { Refusal, unknownUpload } from "./refusal.ts";
+import type { Facts, Finished, Unfinished } from "./state.ts";
 import type { Turns } from "./call_queue.ts";
 
 /** All that is known while one request of either protocol is answered. */
@@ -17,35 +18,6 @@ export interface UploadContext extends Context {
   dialect: Dialect;
   offer: Offer;
   turns: Turns;
-}
-
-/** What HEAD must tell, from the first request to the last. */
-export interface Facts {
-  length?: number;
-  /** `Upload-Metadata`, as it came. */
-  metadata?: string;
-}
-
-/** An upload that takes bytes, from the request that has looked at it last. */
-export interface Unfinished extends Facts {
-  isFinished: false;
-  requestId: number;
-  /** How many packets it has. */
-  count: number;
-  offset: number;
-  /** Whether a request has said that its last packet is the last. */
-  isMarkedComplete: boolean;
-  expiresAt: number;
-}
-
-/** An upload that the handler has had. */
-export interface Finished extends Facts {
-  isFinished: true;
-  length: number;
-  /** Whether the handler answered with 2xx. */
-  hasSucceeded: boolean;
-  /** The handler's answer, whose body is read only on demand. */
-  answer: Response;
 }
 
 const FORMAT_VERSION = 1;

@@ -1,6 +1,7 @@
 import { hidePasswords } from "../../internal/errors.ts";
 import { readAnswer } from "./answer.ts";
-import { type Body, checkReadable, openBody } from "./body.ts";
+import { type Body, checkReadable } from "./body.ts";
+import { openBody } from "./open_body.ts";
 import { isBrowser } from "./browser.ts";
 import { Challenge, Link } from "./link.ts";
 import { resolveSettings, type SplitFetchOptions } from "./options.ts";
