@@ -2,14 +2,30 @@
 import { parseHttpDate } from "./http.ts";
 import { delay } from "./std.ts";
 
-const FIRST_WAIT_MS = 200;
-const LONGEST_WAIT_MS = 10_000;
+/** Waits that double from `firstMs` up to `longestMs`. */
+export interface Pace {
+  firstMs: number;
+  longestMs: number;
+}
+
+const RETRY_PACE: Pace = { firstMs: 200, longestMs: 10_000 };
 const LONGEST_RETRY_AFTER_MS = 300_000;
 
 /** Whether a gateway sends `status` when it cannot reach its backend. */
 export function isGatewayFailure(status: number): boolean {
   // 520 to 524 are Cloudflare's.
   return (status >= 502 && status <= 504) || (status >= 520 && status <= 524);
+}
+
+/** Waits before try number `turn` of a loop, counted from 0. */
+export function pause(
+  turn: number,
+  { firstMs, longestMs }: Pace,
+  signal?: AbortSignal,
+): Promise<void> {
+  const ceiling = Math.min(firstMs * 2 ** turn, longestMs);
+  // Jitter keeps calls that failed together from returning together.
+  return delay(ceiling * (0.5 + Math.random() / 2), { signal });
 }
 
 /**
@@ -23,9 +39,8 @@ export async function backOff(
 ): Promise<boolean> {
   const asked = parseRetryAfter(retryAfter ?? "");
   if (asked > LONGEST_RETRY_AFTER_MS) return false;
-  const ceiling = Math.min(FIRST_WAIT_MS * 2 ** attempt, LONGEST_WAIT_MS);
-  // Jitter keeps calls that failed together from returning together.
-  await delay(asked + ceiling * (0.5 + Math.random() / 2), { signal });
+  if (asked > 0) await delay(asked, { signal });
+  await pause(attempt, RETRY_PACE, signal);
   return true;
 }
 

@@ -7,7 +7,7 @@ import { Refusal } from "./refusal.ts";
 const GRACE_MS = 250;
 /** The store shuts out whoever has not stopped by then. */
 const LONGEST_WAIT_MS = 5000;
-/** Turns whose requests died unnoticed, as on Workers, must not pile up. */
+/** CallQueue whose requests died unnoticed, as on Workers, must not pile up. */
 const MOST_UPLOADS = 10_000;
 
 /** Ends a request whose upload a later one has asked for. */
@@ -32,7 +32,7 @@ interface Turn {
  * Gives this server's requests to one upload a turn each. The store alone keeps
  * uploads right. This saves the last bytes of a request whose connection has died.
  */
-export class Turns {
+export class CallQueue {
   #latest = new Map<string, Turn>();
 
   /**

@@ -61,7 +61,7 @@ export async function readReceipt(
 }
 
 /**
- * Turns the 404 of an append into 409 if its upload gave way in a full store.
+ * CallQueue the 404 of an append into 409 if its upload gave way in a full store.
  * tus-js-client gives up on the first. On the second it sends HEAD, and starts again.
  */
 export async function explainLoss(

@@ -11,13 +11,13 @@ import type { Dialect, Offer } from "./dialect.ts";
 import { concludeUpload, readReceipt } from "./receipt.ts";
 import { Refusal, unknownUpload } from "./refusal.ts";
 import type { Facts, Finished, Unfinished } from "./state.ts";
-import type { Turns } from "./call_queue.ts";
+import type { CallQueue } from "./call_queue.ts";
 
 /** All that is known while one request of either protocol is answered. */
 export interface UploadContext extends Context {
   dialect: Dialect;
   offer: Offer;
-  turns: Turns;
+  turns: CallQueue;
 }
 
 const FORMAT_VERSION = 1;

@@ -7,7 +7,7 @@ import { answerCall } from "./calls.ts";
 import { type Offer, offerOf } from "./dialect.ts";
 import { discover } from "./discover.ts";
 import { recognise, type UploadCall } from "./recognise.ts";
-import { Turns } from "./call_queue.ts";
+import { CallQueue } from "./call_queue.ts";
 
 /** Options for {@linkcode withResumableUploads}: those of `withSplitRequests` that apply, and one more. */
 export interface ResumableUploadsOptions<Rest extends unknown[] = unknown[]>
@@ -78,7 +78,7 @@ export function withResumableUploads<Rest extends unknown[]>(
       options.maxAppendBytes ?? Infinity,
     ),
   });
-  const turns = new Turns();
+  const turns = new CallQueue();
   const { leaveReceipt, receipt } = engine.settings.store;
   const leavesReceipt = Boolean(leaveReceipt && receipt);
 

@@ -21,7 +21,7 @@ export function readRanges(lists: string[]): ByteRange[] | undefined {
   });
 }
 
-/** Turns suffixes into offsets. If there are any, it asks for the `length`. */
+/** CallQueue suffixes into offsets. If there are any, it asks for the `length`. */
 export async function placeSuffixes(
   url: URL,
   options: DownloadOptions,

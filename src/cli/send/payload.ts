@@ -1,4 +1,4 @@
-// Turns FILE, `--data` or `--form` into a body that is read only as it is sent.
+// CallQueue FILE, `--data` or `--form` into a body that is read only as it is sent.
 import { fromByteString } from "../../internal/byte_string.ts";
 import { preparePart } from "../../multipart/encode/encode_part.ts";
 import { type Arguments, UsageError } from "../arguments.ts";

@@ -48,7 +48,9 @@ function describeCall(call: Call): string {
     case "seal":
       return `end after ${call.count}`;
     case "response":
-      return `answer ${call.index}${call.run ? `, run of ${call.run}` : ""}`;
+      return `answer ${call.index}${
+        call.batch ? `, run of ${call.batch}` : ""
+      }`;
     case "list":
       return `list from ${call.index}`;
     default:

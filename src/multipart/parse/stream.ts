@@ -50,7 +50,7 @@ export function parseMultipart(
 }
 
 /**
- * Turns the bytes of a multipart body into its parts.
+ * CallQueue the bytes of a multipart body into its parts.
  *
  * @example
  * ```ts

@@ -130,7 +130,7 @@ export class Admission {
     return verdict.layout;
   }
 
-  /** Turns to the response's version, once every other request has ended. */
+  /** CallQueue to the response's version, once every other request has ended. */
   async #replace(
     lane: Lane,
     response: Response,

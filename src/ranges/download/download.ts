@@ -1,8 +1,7 @@
 import { ignore } from "../../internal/errors.ts";
 import { fromFileUrl } from "../../internal/std.ts";
 import { DownloadError } from "../error.ts";
-import { finish } from "./finish.ts";
-import type { Finished } from "../../resumable/state.ts";
+import { finish, type Finished } from "./finish.ts";
 import { findName } from "./find_name.ts";
 import {
   type DownloadOptions,

@@ -1,7 +1,7 @@
 // Asks for an answer's packets ahead of their reader, in runs where it can.
 import { SplitError } from "../../engine/error.ts";
 import type { Envelope } from "../wire/envelope.ts";
-import { type RunPlace, RunReader } from "../wire/run.ts";
+import { type BatchPlace, BatchReader } from "../wire/batch.ts";
 import { Failure } from "./link.ts";
 import type { Settings } from "./options.ts";
 import type { Session } from "./session.ts";
@@ -104,7 +104,7 @@ export class AnswerFetcher {
     let attempts = session.patience.attempts();
     let index = start;
     const take = (
-      place: Partial<RunPlace>,
+      place: Partial<BatchPlace>,
       at: number,
       packet: Packet,
     ): void => {
@@ -118,10 +118,10 @@ export class AnswerFetcher {
     while (index < end) {
       const [from, run] = [index, Math.min(this.#run.length, end - index)];
       const outcome = await session.call(
-        { kind: "response", index, responseId: this.#first.id!, run },
+        { kind: "response", index, responseId: this.#first.id!, batch: run },
         {
           silenceMs: this.#settings.stallTimeoutMs,
-          reader: new RunReader(take),
+          reader: new BatchReader(take),
         },
       );
       if (!(outcome instanceof Failure)) {

@@ -6,7 +6,7 @@ import { startWatchdog } from "../../internal/time.ts";
 import { SplitError } from "../../engine/error.ts";
 import { type Envelope, parseEnvelope } from "../wire/envelope.ts";
 import { type Call, formatCall, splitQuery } from "../wire/query.ts";
-import { RunReader } from "../wire/run.ts";
+import { BatchReader } from "../wire/batch.ts";
 import { lengthOf, type Payload } from "./body.ts";
 import { explainRefusal, explainStray } from "./explain.ts";
 import type { Settings } from "./options.ts";
@@ -54,7 +54,7 @@ export interface CallInit {
   /** Multiplies `silenceMs`, for a server that has been slow. */
   stretch?: number;
   /** Takes the packets of a raw reply. */
-  reader?: RunReader;
+  reader?: BatchReader;
 }
 
 /** Headers about the request's body or the handler's resource, not the caller. */
@@ -112,7 +112,7 @@ export class Link {
   /** Makes a call. A whole raw reply gives `"raw"`. Never rejects. */
   async call(call: Call, init: CallInit): Promise<Envelope | "raw" | Failure> {
     const { key, signal, silenceMs, stretch = 1 } = init;
-    const { reader = new RunReader(ignore) } = init;
+    const { reader = new BatchReader(ignore) } = init;
     let isSilence = false;
     const controller = new AbortController();
     const abort = (): void => controller.abort(signal?.reason);
@@ -253,7 +253,7 @@ function hideSecrets(text: string, key: string): string {
 }
 
 /** Whether enough has come to see that the reply, however long, is not ours. */
-function isForeign({ head, chunks }: RunReader): boolean {
+function isForeign({ head, chunks }: BatchReader): boolean {
   if (head || chunks.length < 16) return false;
   return /^[^\s{\xef]/.test(String.fromCharCode(chunks[0][0]));
 }

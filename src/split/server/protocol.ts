@@ -19,7 +19,7 @@ import { seal } from "../../engine/intake.ts";
 import { refuse } from "../../engine/refusals.ts";
 import { printRequest, sendList, takeOver } from "./resume.ts";
 import { lostAnswer, runHandler } from "../../engine/run_handler.ts";
-import { sendPacket, sendRun, sendStatus } from "./send_answer.ts";
+import { sendBatch, sendPacket, sendStatus } from "./send_answer.ts";
 
 /** Answers one call. Throws a `SplitError` for the client to be told. */
 export async function answerCall(
@@ -37,8 +37,8 @@ export async function answerCall(
     case "seal":
       return await closeRequest(call, query.url, context);
     case "response":
-      return call.run
-        ? await sendRun(context, call.index, call.responseId, call.run)
+      return call.batch
+        ? await sendBatch(context, call.index, call.responseId, call.batch)
         : await sendPacket(context, call.index, call.responseId);
     case "status":
       return await sendStatus(context);

@@ -2,7 +2,7 @@
 import { delay } from "../../internal/std.ts";
 import type { SplitAnswerPacket, SplitReading } from "../../stores/contract.ts";
 import { type Envelope, formatEnvelope } from "../wire/envelope.ts";
-import { formatRun } from "../wire/run.ts";
+import { formatBatch } from "../wire/batch.ts";
 import { announce } from "./announce.ts";
 import type { SplitContext } from "./context.ts";
 import { refuse } from "../../engine/refusals.ts";
@@ -27,12 +27,12 @@ export async function sendPacket(
   return envelopeOf(found, index, context);
 }
 
-/** Sends up to `run` packets from `index` on, as raw bytes. */
-export async function sendRun(
+/** Sends up to `asked` packets from `index` on, as raw bytes. */
+export async function sendBatch(
   context: SplitContext,
   index: number,
   responseId: number,
-  run: number,
+  asked: number,
 ): Promise<Response> {
   const { store, caller, longestBatch } = context;
   const read = async (at: number): Promise<SplitAnswerPacket> =>
@@ -41,11 +41,11 @@ export async function sendRun(
   if ("message" in JSON.parse(first.summary)) {
     return envelopeOf(first, index, context);
   }
-  const length = Math.min(run, longestBatch, first.count - index) - 1;
+  const length = Math.min(asked, longestBatch, first.count - index) - 1;
   const rest = await Promise.all(
     Array.from({ length }, (_, at) => read(index + 1 + at)),
   );
-  return formatRun(
+  return formatBatch(
     { id: first.id, currentPacket: index, maxPackets: first.count },
     [first, ...rest].map(({ packet }) => packet),
   );

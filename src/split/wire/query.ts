@@ -14,7 +14,7 @@ export interface Query {
 /** What a call asks for. */
 export type Call =
   | { kind: "packet"; index: number; requestId?: number; count?: number }
-  | { kind: "response"; index: number; responseId: number; run?: number }
+  | { kind: "response"; index: number; responseId: number; batch?: number }
   | { kind: "seal"; requestId: number; count: number }
   | { kind: "status" }
   | { kind: "resume" }
@@ -108,8 +108,8 @@ export function parseCall(query: Query, mayBeOpen: boolean): Call {
       return { kind, index: Math.min(Math.max(index ?? 0, 0), 2 ** 31) };
     }
     const asked = extra(query, "splitRun");
-    const run = /^[1-9]\d*$/.test(asked ?? "") ? Number(asked) : undefined;
-    return { kind: "response", index: index ?? 0, responseId, run };
+    const batch = /^[1-9]\d*$/.test(asked ?? "") ? Number(asked) : undefined;
+    return { kind: "response", index: index ?? 0, responseId, batch };
   }
   const word = mayBeOpen && single(query, "maxPackets");
   const count = word === "open" || word === "end"
@@ -156,7 +156,7 @@ function queryOf(call: Call): string {
       return `requestId=${call.requestId}&packet=${call.count}&maxPackets=end`;
     case "response":
       return `getResponse=true&responseId=${call.responseId}&packet=${call.index}` +
-        (call.run ? `&splitRun=${call.run}` : "");
+        (call.batch ? `&splitRun=${call.batch}` : "");
     case "packet":
       return (call.requestId === undefined
         ? ""

@@ -2,7 +2,7 @@
 import { concat } from "../../internal/std.ts";
 
 /** Where a run of packets belongs. */
-export interface RunPlace {
+export interface BatchPlace {
   id: number;
   /** The index of its first packet. */
   currentPacket: number;
@@ -10,7 +10,7 @@ export interface RunPlace {
 }
 
 /** The first line of a raw reply. */
-export interface RunHead extends RunPlace {
+export interface BatchHead extends BatchPlace {
   /** The length of each packet. */
   sizes: number[];
 }
@@ -21,7 +21,10 @@ const encoder = new TextEncoder();
 const decoder = new TextDecoder();
 
 /** Writes a raw reply. */
-export function formatRun(place: RunPlace, packets: Uint8Array[]): Response {
+export function formatBatch(
+  place: BatchPlace,
+  packets: Uint8Array[],
+): Response {
   const sizes = packets.map(({ length }) => length);
   const line = JSON.stringify({ status: "raw", ...place, sizes, keyed: true });
   const chunks = [encoder.encode(`${line}\n`), ...packets];
@@ -47,19 +50,19 @@ export function formatRun(place: RunPlace, packets: Uint8Array[]): Response {
  * Reads a reply that may be raw, and passes on each packet as soon as it is
  * whole, so that a connection that breaks loses little.
  */
-export class RunReader {
+export class BatchReader {
   /** The first line, once it has come. */
-  head: RunHead | undefined;
+  head: BatchHead | undefined;
   /** The chunks that belong to no packet yet. Of another reply, that is all. */
   chunks: Uint8Array[] = [];
   #length = 0;
   #delivered = 0;
   #mayBeRaw = true;
-  #deliver: (head: RunHead, index: number, chunks: Uint8Array[]) => void;
+  #deliver: (head: BatchHead, index: number, chunks: Uint8Array[]) => void;
 
   /** `deliver` gets each packet, in chunks. */
   constructor(
-    deliver: (head: RunHead, index: number, chunks: Uint8Array[]) => void,
+    deliver: (head: BatchHead, index: number, chunks: Uint8Array[]) => void,
   ) {
     this.#deliver = deliver;
   }
@@ -105,10 +108,10 @@ export class RunReader {
   }
 }
 
-function parseHead(line: string): RunHead | undefined {
+function parseHead(line: string): BatchHead | undefined {
   if (!line.startsWith(OPENING)) return undefined;
   try {
-    const head: RunHead = JSON.parse(line);
+    const head: BatchHead = JSON.parse(line);
     const isSize = (size: number): boolean =>
       Number.isSafeInteger(size) && size >= 0;
     return head.sizes.length > 0 && head.sizes.every(isSize) ? head : undefined;
