@@ -2,7 +2,7 @@
 import { signalOfCut } from "../internal/body_end.ts";
 import { SplitError } from "./error.ts";
 import type { SplitCaller } from "../stores/contract.ts";
-import { NoRoom } from "../stores/rules/rules.ts";
+import { NoRoom } from "../stores/conventions.ts";
 import {
   type Context,
   resolveSettings,

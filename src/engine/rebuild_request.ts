@@ -2,7 +2,7 @@
 import { ignore } from "../internal/errors.ts";
 import { SplitError } from "./error.ts";
 import type { SplitWholeRequest } from "../stores/contract.ts";
-import { transferEnded } from "../stores/rules/rules.ts";
+import { transferEnded } from "../stores/conventions.ts";
 import type { Context } from "./options.ts";
 
 /** A request's first packet. It is stored as JSON, so it is part of a store's format. */

@@ -11,7 +11,7 @@ import { rebuildRequest } from "./rebuild_request.ts";
 import { storeAnswer } from "./store_answer.ts";
 import type { Context } from "./options.ts";
 import type { SplitRefusal, SplitWholeRequest } from "../stores/contract.ts";
-import { HEARTBEAT_MS, NoRoom } from "../stores/rules/rules.ts";
+import { HEARTBEAT_MS, NoRoom } from "../stores/conventions.ts";
 
 /** How a run ended. It is stored as JSON, so it is part of a store's format. */
 export type Summary =

@@ -1,6 +1,6 @@
 import { within } from "../internal/time.ts";
 import type { SplitCaller } from "../stores/contract.ts";
-import { scopeOf } from "../stores/rules/rules.ts";
+import { scopeOf } from "../stores/conventions.ts";
 import { Refusal } from "./refusal.ts";
 
 /** A request that is nearly done may finish before it is cut off. */

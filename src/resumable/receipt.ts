@@ -3,7 +3,7 @@ import { fromBase64, toBase64 } from "../internal/bytes.ts";
 import type { Context } from "../engine/options.ts";
 import type { Summary } from "../engine/run_handler.ts";
 import type { SplitAnswerPacket } from "../stores/contract.ts";
-import { MAX_RECEIPT_LENGTH } from "../stores/rules/rules.ts";
+import { MAX_RECEIPT_LENGTH } from "../stores/conventions.ts";
 import { readAnswer } from "./answer.ts";
 import { Refusal } from "./refusal.ts";
 import type { Facts, Finished } from "./state.ts";

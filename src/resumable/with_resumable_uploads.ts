@@ -1,7 +1,7 @@
 import { checkLimit } from "../internal/check_option.ts";
 import { Engine, outliveClient } from "../engine/engine.ts";
 import type { SplitRequestsOptions } from "../engine/options.ts";
-import { canResume } from "../stores/rules/rules.ts";
+import { canResume } from "../stores/conventions.ts";
 import { reply } from "./answer.ts";
 import { answerCall } from "./calls.ts";
 import { type Offer, offerOf } from "./dialect.ts";

@@ -1,7 +1,7 @@
 // Makes each call on several stores, and fails when their results differ.
 import { equal } from "@std/assert";
 import { FileStore } from "../../mod.ts";
-import { PACKET_COST } from "../../src/stores/rules/rules.ts";
+import { PACKET_COST } from "../../src/stores/conventions.ts";
 import { join, text } from "./bytes.js";
 import { tempDir } from "./process.js";
 

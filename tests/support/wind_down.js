@@ -1,6 +1,6 @@
 // Preloaded where the sanitizers are on. It lets the work that rightly outlasts a
 // test's last line come to an end, so that all that is left after it is a leak.
-import { Markers } from "../../src/stores/rules/indexes.ts";
+import { Markers } from "../../src/stores/rules/markers.ts";
 import { Registry } from "../../src/stores/rules/registry.ts";
 
 /** Nobody awaits a client's release of its transfer, which may take two seconds. */

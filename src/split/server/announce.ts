@@ -1,4 +1,4 @@
-import { canResume } from "../../stores/rules/rules.ts";
+import { canResume } from "../../stores/conventions.ts";
 import type { Announcement } from "../wire/envelope.ts";
 import type { SplitContext } from "./context.ts";
 

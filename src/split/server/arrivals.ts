@@ -1,5 +1,5 @@
 import type { SplitCaller } from "../../stores/contract.ts";
-import { scopeOf } from "../../stores/rules/rules.ts";
+import { scopeOf } from "../../stores/conventions.ts";
 
 interface Arrival {
   index: number;

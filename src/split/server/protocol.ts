@@ -1,7 +1,7 @@
 // The protocol's rules: what each call does, and what it is told.
 import { SplitError } from "../../engine/error.ts";
 import type { SplitCommitment } from "../../stores/contract.ts";
-import { canResume } from "../../stores/rules/rules.ts";
+import { canResume } from "../../stores/conventions.ts";
 import { formatEnvelope } from "../wire/envelope.ts";
 import type { RequestPrint } from "../../engine/fingerprint.ts";
 import {

@@ -1,5 +1,5 @@
 // Tells a client that resumes what the server holds, so that it sends only the rest.
-import { canResume } from "../../stores/rules/rules.ts";
+import { canResume } from "../../stores/conventions.ts";
 import { formatEnvelope } from "../wire/envelope.ts";
 import { fingerprintOf, type RequestPrint } from "../../engine/fingerprint.ts";
 import { LISTED_PACKETS } from "../wire/query.ts";

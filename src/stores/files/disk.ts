@@ -1,5 +1,5 @@
 // What all of FileStore's files have in common.
-import { NoRoom } from "../rules/rules.ts";
+import { NoRoom } from "../conventions.ts";
 
 /** Bytes in a file, with the checksum that shows them whole. */
 export interface Piece {

@@ -24,7 +24,7 @@ import { RequestFiles } from "./request_files.ts";
 import { restore } from "./restore.ts";
 import { Receiving } from "../rules/receiving.ts";
 import { Registry } from "../rules/registry.ts";
-import { LARGE_LIMITS, transferEnded } from "../rules/rules.ts";
+import { LARGE_LIMITS, transferEnded } from "../conventions.ts";
 
 /** Options for {@linkcode FileStore}. */
 export interface FileStoreOptions {

@@ -3,7 +3,7 @@
 import { ignore } from "../../internal/errors.ts";
 import { join } from "../../internal/std.ts";
 import type { SplitCaller } from "../contract.ts";
-import type { Mark, MarkJournal } from "../rules/indexes.ts";
+import type { Mark, MarkJournal } from "../rules/markers.ts";
 import type { Journal, Opening, Transfer, Upload } from "../rules/transfer.ts";
 import {
   explainWrite,

@@ -1,7 +1,7 @@
 // Rebuilds a store's state from its folder, and removes what is over.
 import { join } from "../../internal/std.ts";
 import type { Answering } from "../rules/answering.ts";
-import type { Mark, Marker } from "../rules/indexes.ts";
+import type { Mark, Marker } from "../rules/markers.ts";
 import type { Registry } from "../rules/registry.ts";
 import type { Notes, Transfer } from "../rules/transfer.ts";
 import { ifMissing, type Piece, sizeOf } from "./disk.ts";

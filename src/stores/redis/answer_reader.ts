@@ -1,6 +1,6 @@
 // Joins the reads of one answer that are made at once into few steps.
 import type { SplitCaller, SplitReading } from "../contract.ts";
-import { scopeOf } from "../rules/rules.ts";
+import { scopeOf } from "../conventions.ts";
 
 const USUAL_PACKET_BYTES = 64_000;
 

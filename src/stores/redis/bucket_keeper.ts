@@ -7,7 +7,7 @@ import type {
   SplitReading,
   SplitRefusal,
 } from "../contract.ts";
-import { costOf, HEARTBEAT_MS, randomId } from "../rules/rules.ts";
+import { costOf, HEARTBEAT_MS, randomId } from "../conventions.ts";
 import type { RedisBodies } from "../bodies/contract.ts";
 import type { Arrival, Keeper, Part, Run } from "./keeper.ts";
 import { fetchPlaces } from "./object_reader.ts";

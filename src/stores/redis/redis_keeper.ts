@@ -6,7 +6,7 @@ import type {
   SplitReading,
   SplitRefusal,
 } from "../contract.ts";
-import { costOf, NoRoom, randomId, transferEnded } from "../rules/rules.ts";
+import { costOf, NoRoom, randomId, transferEnded } from "../conventions.ts";
 import type { Arrival, Keeper, Part, Run } from "./keeper.ts";
 import { asReadings, NEEDS_BODIES, type Reply } from "./replies.ts";
 import type { Script } from "./script.ts";

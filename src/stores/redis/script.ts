@@ -2,7 +2,7 @@
 import { createHash } from "node:crypto";
 import { ignore } from "../../internal/errors.ts";
 import type { SplitCaller } from "../contract.ts";
-import { scopeOf } from "../rules/rules.ts";
+import { scopeOf } from "../conventions.ts";
 import type { Connection, Exchange } from "./connection.ts";
 import { Leases } from "./leases.ts";
 import type { Command } from "./link.ts";

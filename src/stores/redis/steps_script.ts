@@ -1,5 +1,5 @@
 // The Lua script's steps: one function for each method that a `SplitStore` must have.
-import { LINGER_MS, PACKET_COST } from "../rules/rules.ts";
+import { LINGER_MS, PACKET_COST } from "../conventions.ts";
 import { IN_BUCKET } from "./objects_script.ts";
 import { NEEDS_BODIES } from "./replies.ts";
 

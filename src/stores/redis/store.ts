@@ -20,7 +20,7 @@ import {
   randomId,
   transferCost,
   transferEnded,
-} from "../rules/rules.ts";
+} from "../conventions.ts";
 import { AnswerReader } from "./answer_reader.ts";
 import { BucketKeeper } from "./bucket_keeper.ts";
 import { Collector } from "./collector.ts";

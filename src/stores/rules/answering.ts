@@ -7,7 +7,7 @@ import type {
   SplitRefusal,
 } from "../contract.ts";
 import type { Registry } from "./registry.ts";
-import { costOf } from "./rules.ts";
+import { costOf } from "../conventions.ts";
 import type { Sized, Transfer } from "./transfer.ts";
 
 /** Each method but `find` and `settle` is the `SplitStore` step of the same name. */

@@ -1,7 +1,7 @@
 // Counts what a store holds, and decides who gets room when it is short.
 // docs/full-store.md explains the rules, and redis/room_script.ts has them in Lua.
 import type { SplitCaller } from "../contract.ts";
-import { MOST_QUIET, QUIET_MS } from "./rules.ts";
+import { MOST_QUIET, QUIET_MS } from "../conventions.ts";
 
 type ByteLimit = "maxOwnerBytes" | "maxStoredBytes";
 type Limit = ByteLimit | "maxOwnerTransfers" | "maxTransfers";

@@ -10,9 +10,9 @@ import type {
   SplitWholeRequest,
 } from "../contract.ts";
 import type { Demand } from "./ledger.ts";
-import { pulseIfNeeded } from "./pulse.ts";
+import { pulseIfNeeded } from "./heartbeat.ts";
 import type { Registry } from "./registry.ts";
-import { PACKET_COST, transferCost } from "./rules.ts";
+import { PACKET_COST, transferCost } from "../conventions.ts";
 import {
   type Sized,
   sizeWith,

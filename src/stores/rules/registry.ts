@@ -2,9 +2,14 @@
 // MemoryStore and FileStore both run them. No step waits, so each is atomic.
 import { setBackgroundTimeout } from "../../internal/time.ts";
 import type { SplitCaller, SplitUsage } from "../contract.ts";
-import { IdTable, type Marker, Markers } from "./indexes.ts";
+import { IdTable, type Marker, Markers } from "./markers.ts";
 import { Ledger, LISTS } from "./ledger.ts";
-import { LINGER_MS, PACKET_COST, scopeOf, transferCost } from "./rules.ts";
+import {
+  LINGER_MS,
+  PACKET_COST,
+  scopeOf,
+  transferCost,
+} from "../conventions.ts";
 import type { Journal, Opening, Sized, Transfer, Upload } from "./transfer.ts";
 
 /** The least time between two searches for what has expired. */

@@ -1,9 +1,9 @@
 // The state of a transfer, as MemoryStore and FileStore keep it.
 import type { Timer } from "../../internal/time.ts";
 import type { SplitCaller } from "../contract.ts";
-import type { MarkJournal } from "./indexes.ts";
+import type { MarkJournal } from "./markers.ts";
 import type { Holder, Wait } from "./ledger.ts";
-import type { Pulse } from "./pulse.ts";
+import type { Pulse } from "./heartbeat.ts";
 
 /** A packet's bytes, or the way to them. The rules need only the length. */
 export interface Sized {

@@ -5,7 +5,7 @@ import { describeError } from "../../../internal/errors.ts";
 import { GrowingBuffer } from "../../../internal/growing_buffer.ts";
 import { delay } from "../../../internal/std.ts";
 import type { RedisBodies } from "../contract.ts";
-import { NoRoom } from "../../rules/rules.ts";
+import { NoRoom } from "../../conventions.ts";
 import {
   resolveOptions,
   type S3BodiesOptions,

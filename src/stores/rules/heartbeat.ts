@@ -1,6 +1,6 @@
 // Tells a request that has died, as they do on workerd, from one that is late.
 import { setBackgroundTimeout, type Timer } from "../../internal/time.ts";
-import { HEARTBEAT_MS } from "./rules.ts";
+import { HEARTBEAT_MS } from "../conventions.ts";
 
 const LOOK_SPACING_MS = 2 * HEARTBEAT_MS;
 const SILENT_LOOKS = 5;

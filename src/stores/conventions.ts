@@ -1,5 +1,5 @@
 // Figures and names on which all stores agree.
-import type { SplitCaller, SplitStore } from "../contract.ts";
+import type { SplitCaller, SplitStore } from "./contract.ts";
 
 /** Bytes of bookkeeping counted for a transfer, beside its head and scope. */
 const TRANSFER_COST = 1024;

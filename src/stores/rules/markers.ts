@@ -1,7 +1,7 @@
 // The tables of ids and of markers that stand beside the transfers.
 import { setBackgroundTimeout, type Timer } from "../../internal/time.ts";
 import type { SplitCaller, SplitLimits } from "../contract.ts";
-import { MAX_MARKERS, randomId, scopeOf } from "./rules.ts";
+import { MAX_MARKERS, randomId, scopeOf } from "../conventions.ts";
 
 /** Hands out ids, and finds values by them. */
 export class IdTable<T> {
