@@ -13,10 +13,10 @@ import {
 } from "./arguments.ts";
 import { type Progress, ProgressBar } from "./progress.ts";
 import { Bookmark } from "./send/bookmark.ts";
-import { Calls } from "./send/calls.ts";
+import { Calls } from "./send/watched_fetch.ts";
 import { Inputs } from "./send/inputs.ts";
 import { openOutput, writeAnswer } from "./send/output.ts";
-import { openPayload } from "./send/payload.ts";
+import { openPayload } from "./send/request_body.ts";
 import { interruption, report } from "./terminal.ts";
 
 /** These may come from in front of the server, which then still has the transfer. */

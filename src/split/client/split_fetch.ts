@@ -1,11 +1,11 @@
 import { hidePasswords } from "../../internal/errors.ts";
-import { readAnswer } from "./answer.ts";
-import { type Body, checkReadable } from "./body.ts";
-import { openBody } from "./open_body.ts";
+import { readAnswer } from "./answer/read_answer.ts";
+import { type Body, checkReadable } from "./body/body.ts";
+import { openBody } from "./body/open_body.ts";
 import { isBrowser } from "./browser.ts";
-import { Challenge, Link } from "./link.ts";
+import { Challenge, Link } from "./call/endpoint.ts";
 import { resolveSettings, type SplitFetchOptions } from "./options.ts";
-import { upload } from "./upload.ts";
+import { upload } from "./request/send_request.ts";
 
 /**
  * Like `fetch`, but sends the request and reads the answer in packets, from a

@@ -1,11 +1,11 @@
 // Asks for an answer's packets ahead of their reader, in runs where it can.
-import { SplitError } from "../../engine/error.ts";
-import type { Envelope } from "../wire/envelope.ts";
-import { type BatchPlace, BatchReader } from "../wire/batch.ts";
-import { Failure } from "./link.ts";
-import type { Settings } from "./options.ts";
-import type { Session } from "./session.ts";
-import { Window } from "./window.ts";
+import { SplitError } from "../../../engine/error.ts";
+import type { Envelope } from "../../wire/envelope.ts";
+import { type BatchPlace, BatchReader } from "../../wire/batch.ts";
+import { Failure } from "../call/endpoint.ts";
+import type { Settings } from "../options.ts";
+import type { Session } from "../call/session.ts";
+import { Window } from "../call/concurrency.ts";
 
 /** Bytes in chunks, or text that may hold half a surrogate pair. */
 type Packet = Uint8Array[] | string;

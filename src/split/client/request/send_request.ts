@@ -1,18 +1,18 @@
 // Chooses how a request is sent, and starts afresh where that is safe and may help.
-import { Patience } from "../../internal/patience.ts";
-import { SplitError } from "../../engine/error.ts";
-import type { Envelope } from "../wire/envelope.ts";
-import { UNKNOWN_REQUEST } from "../../engine/refusals.ts";
-import type { Body } from "./body.ts";
-import { measured } from "./open_body.ts";
-import { sendCounted } from "./counted_upload.ts";
-import { Failure, type Link } from "./link.ts";
-import { openTransfer, OpenUpload, type Sent } from "./open_upload.ts";
-import type { Settings } from "./options.ts";
+import { Patience } from "../../../internal/patience.ts";
+import { SplitError } from "../../../engine/error.ts";
+import type { Envelope } from "../../wire/envelope.ts";
+import { UNKNOWN_REQUEST } from "../../../engine/refusals.ts";
+import type { Body } from "../body/body.ts";
+import { measured } from "../body/open_body.ts";
+import { sendCounted } from "./counted_request.ts";
+import { Failure, type Link } from "../call/endpoint.ts";
+import { openTransfer, OpenUpload, type Sent } from "./open_request.ts";
+import type { Settings } from "../options.ts";
 import { PacketSize } from "./packet_size.ts";
-import { Pipeline } from "./pipeline.ts";
+import { Pipeline } from "./packet_sender.ts";
 import { keyFor, sendResumed } from "./resume.ts";
-import { Session } from "./session.ts";
+import { Session } from "../call/session.ts";
 
 /** A request that has arrived, with the first envelope of its answer. */
 export interface Uploaded {

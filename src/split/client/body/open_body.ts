@@ -1,10 +1,10 @@
 // Makes any `fetch` body readable by position.
-import { asBytes } from "../../internal/bytes.ts";
-import { decompress, formatOf } from "../../internal/decompress.ts";
-import { ignore } from "../../internal/errors.ts";
-import { codingOf } from "../../internal/http.ts";
+import { asBytes } from "../../../internal/bytes.ts";
+import { decompress, formatOf } from "../../../internal/decompress.ts";
+import { ignore } from "../../../internal/errors.ts";
+import { codingOf } from "../../../internal/http.ts";
 import { type Body, lengthOf, type Payload, type SizedBody } from "./body.ts";
-import { isBrowser } from "./browser.ts";
+import { isBrowser } from "../browser.ts";
 import { StreamBody } from "./stream_body.ts";
 
 /** A larger part of a Blob is left for `fetch` to read as it sends, which saves copies. */

@@ -1,9 +1,9 @@
 // One transfer under one key: what is known of the server, and its release.
-import type { Attempts, Patience } from "../../internal/patience.ts";
-import { delay } from "../../internal/std.ts";
-import type { Announcement, Envelope } from "../wire/envelope.ts";
-import { type Call, KEEPING_PREFIX } from "../wire/query.ts";
-import { type CallInit, Failure, type Link } from "./link.ts";
+import type { Attempts, Patience } from "../../../internal/patience.ts";
+import { delay } from "../../../internal/std.ts";
+import type { Announcement, Envelope } from "../../wire/envelope.ts";
+import { type Call, KEEPING_PREFIX } from "../../wire/query.ts";
+import { type CallInit, Failure, type Link } from "./endpoint.ts";
 
 const RELEASE_TIMEOUT_MS = 2000;
 const LONGEST_QUESTION_MS = 10_000;

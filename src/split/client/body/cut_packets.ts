@@ -1,11 +1,11 @@
 // Cuts a body into packets. Nexus HTTP Server decodes each packet by itself and
 // drops a U+FEFF at its start, so text is cut between characters, and never before that one.
-import { isUtf8 } from "../../internal/bytes.ts";
+import { isUtf8 } from "../../../internal/bytes.ts";
 import {
   characterBoundary,
   LOOKAHEAD,
   safeCut,
-} from "../../internal/text_cuts.ts";
+} from "../../../internal/text_cuts.ts";
 import { lengthOf, type Payload, type SizedBody } from "./body.ts";
 
 /** A body counts as text if this much of its start is UTF-8. */

@@ -1,15 +1,15 @@
 // Compares a body with what the server holds of an earlier call.
-import { SplitError } from "../../engine/error.ts";
-import type { Envelope } from "../wire/envelope.ts";
+import { SplitError } from "../../../engine/error.ts";
+import type { Envelope } from "../../wire/envelope.ts";
 import {
   Fingerprint,
   fingerprintOf,
   type RequestPrint,
-} from "../../engine/fingerprint.ts";
-import { BLOCK_BYTES } from "../../internal/blocks.ts";
-import { LISTED_PACKETS } from "../wire/query.ts";
-import type { Body } from "./body.ts";
-import type { Session } from "./session.ts";
+} from "../../../engine/fingerprint.ts";
+import { BLOCK_BYTES } from "../../../internal/blocks.ts";
+import { LISTED_PACKETS } from "../../wire/query.ts";
+import type { Body } from "../body/body.ts";
+import type { Session } from "../call/session.ts";
 
 /** A packet on the server. */
 export interface Held {

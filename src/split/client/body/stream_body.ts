@@ -1,6 +1,6 @@
 // A stream as a `Body`. It keeps the latest part, so that this can be cut anew.
-import { ignore } from "../../internal/errors.ts";
-import { abortable } from "../../internal/time.ts";
+import { ignore } from "../../../internal/errors.ts";
+import { abortable } from "../../../internal/time.ts";
 import type { Body } from "./body.ts";
 
 /** A body that can only be read forward. */

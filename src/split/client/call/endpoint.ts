@@ -1,15 +1,19 @@
 // Makes one call, and says what came of it. It never repeats one.
-import { describeError, hidePasswords, ignore } from "../../internal/errors.ts";
-import { isGatewayFailure } from "../../internal/retry.ts";
-import { concat } from "../../internal/std.ts";
-import { startWatchdog } from "../../internal/time.ts";
-import { SplitError } from "../../engine/error.ts";
-import { type Envelope, parseEnvelope } from "../wire/envelope.ts";
-import { type Call, formatCall, splitQuery } from "../wire/query.ts";
-import { BatchReader } from "../wire/batch.ts";
-import { lengthOf, type Payload } from "./body.ts";
+import {
+  describeError,
+  hidePasswords,
+  ignore,
+} from "../../../internal/errors.ts";
+import { isGatewayFailure } from "../../../internal/retry.ts";
+import { concat } from "../../../internal/std.ts";
+import { startWatchdog } from "../../../internal/time.ts";
+import { SplitError } from "../../../engine/error.ts";
+import { type Envelope, parseEnvelope } from "../../wire/envelope.ts";
+import { type Call, formatCall, splitQuery } from "../../wire/query.ts";
+import { BatchReader } from "../../wire/batch.ts";
+import { lengthOf, type Payload } from "../body/body.ts";
 import { explainRefusal, explainStray } from "./explain.ts";
-import type { Settings } from "./options.ts";
+import type { Settings } from "../options.ts";
 
 /** A call that brought nothing usable. */
 export class Failure {

@@ -1,14 +1,14 @@
 // Gets one packet to the server: when to wait, when to ask, and when to repeat.
-import type { Attempts } from "../../internal/patience.ts";
-import { delay } from "../../internal/std.ts";
-import { abortable, LONGEST_DELAY_MS } from "../../internal/time.ts";
-import { SplitError } from "../../engine/error.ts";
-import type { Envelope } from "../wire/envelope.ts";
-import type { PacketCall, SealCall } from "../wire/query.ts";
-import { checkReadable, type Payload } from "./body.ts";
-import { Failure } from "./link.ts";
-import type { Settings } from "./options.ts";
-import { pollDelay, type Session } from "./session.ts";
+import type { Attempts } from "../../../internal/patience.ts";
+import { delay } from "../../../internal/std.ts";
+import { abortable, LONGEST_DELAY_MS } from "../../../internal/time.ts";
+import { SplitError } from "../../../engine/error.ts";
+import type { Envelope } from "../../wire/envelope.ts";
+import type { PacketCall, SealCall } from "../../wire/query.ts";
+import { checkReadable, type Payload } from "../body/body.ts";
+import { Failure } from "../call/endpoint.ts";
+import type { Settings } from "../options.ts";
+import { pollDelay, type Session } from "../call/session.ts";
 
 type Delivery = PacketCall | SealCall;
 type Outcome = Envelope | Failure;

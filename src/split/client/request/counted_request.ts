@@ -1,14 +1,14 @@
 // Sends a request whose packets are counted first, as every server takes it.
-import { abortable } from "../../internal/time.ts";
-import type { Envelope } from "../wire/envelope.ts";
-import { UNKNOWN_REQUEST } from "../../engine/refusals.ts";
-import type { SizedBody } from "./body.ts";
-import { isCrossOrigin } from "./browser.ts";
-import type { Courier } from "./courier.ts";
-import { Failure } from "./link.ts";
-import type { Sent } from "./open_upload.ts";
-import { cutPackets, type Packets } from "./packets.ts";
-import type { Pipeline } from "./pipeline.ts";
+import { abortable } from "../../../internal/time.ts";
+import type { Envelope } from "../../wire/envelope.ts";
+import { UNKNOWN_REQUEST } from "../../../engine/refusals.ts";
+import type { SizedBody } from "../body/body.ts";
+import { isCrossOrigin } from "../browser.ts";
+import type { Courier } from "./packet_retrier.ts";
+import { Failure } from "../call/endpoint.ts";
+import type { Sent } from "./open_request.ts";
+import { cutPackets, type Packets } from "../body/cut_packets.ts";
+import type { Pipeline } from "./packet_sender.ts";
 
 /** Hardly any proxy refuses a body of this size. */
 const UNCAPPED_BYTES = 64_000;

@@ -1,7 +1,7 @@
 // Words for what went wrong: first what the server said, then the likely cause.
-import { printable } from "../../internal/printable.ts";
-import { isGatewayFailure } from "../../internal/retry.ts";
-import { type Call, splitQuery } from "../wire/query.ts";
+import { printable } from "../../../internal/printable.ts";
+import { isGatewayFailure } from "../../../internal/retry.ts";
+import { type Call, splitQuery } from "../../wire/query.ts";
 
 const LONGEST_QUOTE = 200;
 const decoder = new TextDecoder();

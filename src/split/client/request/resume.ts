@@ -1,15 +1,15 @@
 // Goes on with the transfer that an earlier call left under the same `resumeKey`.
-import { abortable } from "../../internal/time.ts";
-import { SplitError } from "../../engine/error.ts";
-import type { Envelope } from "../wire/envelope.ts";
-import { fingerprintOf } from "../../engine/fingerprint.ts";
-import { RESUMING_PREFIX } from "../wire/query.ts";
-import type { Body } from "./body.ts";
-import { HeldPackets, isSameRequest } from "./held.ts";
-import { Challenge, Failure, type Link } from "./link.ts";
-import { openTransfer, OpenUpload, type Sent } from "./open_upload.ts";
-import type { Pipeline } from "./pipeline.ts";
-import { pollDelay, type Session } from "./session.ts";
+import { abortable } from "../../../internal/time.ts";
+import { SplitError } from "../../../engine/error.ts";
+import type { Envelope } from "../../wire/envelope.ts";
+import { fingerprintOf } from "../../../engine/fingerprint.ts";
+import { RESUMING_PREFIX } from "../../wire/query.ts";
+import type { Body } from "../body/body.ts";
+import { HeldPackets, isSameRequest } from "./stored_packets.ts";
+import { Challenge, Failure, type Link } from "../call/endpoint.ts";
+import { openTransfer, OpenUpload, type Sent } from "./open_request.ts";
+import type { Pipeline } from "./packet_sender.ts";
+import { pollDelay, type Session } from "../call/session.ts";
 
 /** In a rolling deploy, the next question may reach a server that can resume. */
 const ASKS_OF_OLDER_SERVERS = 4;

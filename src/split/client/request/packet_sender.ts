@@ -1,13 +1,13 @@
 // Keeps several packets of a request under way, and reports on them.
-import { SplitError } from "../../engine/error.ts";
-import type { Envelope } from "../wire/envelope.ts";
-import type { PacketCall } from "../wire/query.ts";
-import { type Body, lengthOf, type Payload } from "./body.ts";
-import { Courier } from "./courier.ts";
-import type { Settings, SplitProgress } from "./options.ts";
+import { SplitError } from "../../../engine/error.ts";
+import type { Envelope } from "../../wire/envelope.ts";
+import type { PacketCall } from "../../wire/query.ts";
+import { type Body, lengthOf, type Payload } from "../body/body.ts";
+import { Courier } from "./packet_retrier.ts";
+import type { Settings, SplitProgress } from "../options.ts";
 import type { PacketSize } from "./packet_size.ts";
-import type { Session } from "./session.ts";
-import { Window } from "./window.ts";
+import type { Session } from "../call/session.ts";
+import { Window } from "../call/concurrency.ts";
 
 /** The packets of one session. One that fails closes it. */
 export class Pipeline {

@@ -1,4 +1,4 @@
-import { BROWSER_CONNECTIONS, isBrowser } from "./browser.ts";
+import { BROWSER_CONNECTIONS, isBrowser } from "../browser.ts";
 
 const FIRST_SIZE = 4;
 const MOST_CALLS = 32;

@@ -1,15 +1,15 @@
 // Sends a request whose count stays open until its end, so that its packets may
 // differ in size. A call without a body closes it, once all are known to be right.
-import { abortable } from "../../internal/time.ts";
-import type { Envelope } from "../wire/envelope.ts";
-import { UNKNOWN_REQUEST } from "../../engine/refusals.ts";
-import type { PacketCall } from "../wire/query.ts";
-import { type Body, lengthOf, type Payload } from "./body.ts";
-import { BROWSER_CONNECTIONS } from "./browser.ts";
-import { type HeldPackets, isHeld } from "./held.ts";
-import { Failure } from "./link.ts";
+import { abortable } from "../../../internal/time.ts";
+import type { Envelope } from "../../wire/envelope.ts";
+import { UNKNOWN_REQUEST } from "../../../engine/refusals.ts";
+import type { PacketCall } from "../../wire/query.ts";
+import { type Body, lengthOf, type Payload } from "../body/body.ts";
+import { BROWSER_CONNECTIONS } from "../browser.ts";
+import { type HeldPackets, isHeld } from "./stored_packets.ts";
+import { Failure } from "../call/endpoint.ts";
 import { GROWN_BYTES } from "./packet_size.ts";
-import type { Pipeline } from "./pipeline.ts";
+import type { Pipeline } from "./packet_sender.ts";
 
 /**
  * The first envelope of the answer, or nothing if the server still awaits

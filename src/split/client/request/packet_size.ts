@@ -1,6 +1,6 @@
 // Chooses the size of packets: smaller behind a proxy's cap, and larger where that pays.
-import type { Body } from "./body.ts";
-import { isBrowser } from "./browser.ts";
+import type { Body } from "../body/body.ts";
+import { isBrowser } from "../browser.ts";
 
 const FIRST_BYTES = 1_000_000;
 const LEAST_BYTES = 16_000;

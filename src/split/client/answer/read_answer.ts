@@ -1,9 +1,9 @@
 // Makes a Response of an answer's packets.
-import { isNullBodyStatus } from "../../internal/http.ts";
-import { STATUS_TEXT } from "../../internal/std.ts";
+import { isNullBodyStatus } from "../../../internal/http.ts";
+import { STATUS_TEXT } from "../../../internal/std.ts";
 import { AnswerFetcher } from "./answer_fetcher.ts";
-import type { Settings } from "./options.ts";
-import type { Uploaded } from "./upload.ts";
+import type { Settings } from "../options.ts";
+import type { Uploaded } from "../request/send_request.ts";
 
 const PLAIN_HEADERS = { "content-type": "text/plain; charset=utf-8" };
 
