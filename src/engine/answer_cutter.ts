@@ -1,4 +1,4 @@
-// Cuts an answer into packets: between characters while it is UTF-8.
+// Cuts an answer into packets. While the answer is UTF-8, each cut is between characters.
 import { isUtf8 } from "../internal/bytes.ts";
 import { GrowingBuffer } from "../internal/growing_buffer.ts";
 import { characterBoundary, LOOKAHEAD } from "../internal/text_cuts.ts";

@@ -3,7 +3,7 @@ import { isByteStream } from "../internal/bytes.ts";
 import { ignore } from "../internal/errors.ts";
 import { BufferPool } from "../internal/blocks.ts";
 
-/** A chunk holds its bytes only until the next read. */
+/** Reads a body. Each read may overwrite the chunk before it. */
 export interface ChunkReader {
   /** Gives nothing at the end. */
   read(): Promise<Uint8Array | undefined>;
@@ -13,7 +13,7 @@ export interface ChunkReader {
   close(): void;
 }
 
-/** Until this much has come, a sender has not earned a large buffer. */
+/** A body gets a large buffer only after this much has come, so that idle senders cost little. */
 export const SMALL_BYTES = 64 * 1024;
 
 /**

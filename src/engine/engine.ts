@@ -1,4 +1,4 @@
-// What every dialect's wrapper starts from: the settings, and who makes a call.
+// What both wrappers start from: the checked options, and the caller of each call.
 import { signalOfCut } from "../internal/body_end.ts";
 import { SplitError } from "./error.ts";
 import type { SplitCaller } from "../stores/contract.ts";
@@ -33,7 +33,7 @@ export class Engine<Rest extends unknown[]> {
     this.#owner = options.owner;
   }
 
-  /** All that is needed to answer one call. */
+  /** Gathers all that is needed to reply to one call. */
   async contextOf(
     request: Request,
     rest: Rest,
@@ -64,7 +64,7 @@ export class Engine<Rest extends unknown[]> {
     };
   }
 
-  /** Words an error for the client. Whatever was not foreseen comes from the store. */
+  /** Words an error for the client. Any error but a `SplitError` is taken for the store's. */
   explain(error: unknown): SplitError {
     if (error instanceof SplitError) return error;
     this.settings.report(error);
@@ -73,7 +73,7 @@ export class Engine<Rest extends unknown[]> {
   }
 }
 
-/** On Workers, a call dies when its client hangs up, unless the host is asked. */
+/** On Workers, a call is ended when its client hangs up, unless `waitUntil` is given its work. */
 export function outliveClient<T>(
   work: Promise<T>,
   rest: unknown[],
@@ -98,7 +98,7 @@ async function identify(
   { report }: Settings,
 ): Promise<string> {
   try {
-    // A missing header must share a quota, not escape it.
+    // If `owner` returns null for a missing header, such callers share one quota.
     return String(await owner());
   } catch (error) {
     report(error);

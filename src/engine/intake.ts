@@ -1,4 +1,4 @@
-// One packet on its way into the store. Each chunk is paid for before it is kept.
+// One packet on its way into the store. Each chunk is counted against the limits before it is kept.
 import { ignore } from "../internal/errors.ts";
 import { SplitError } from "./error.ts";
 import type {
@@ -14,7 +14,7 @@ import { refuse } from "./refusals.ts";
 
 /** Admit it, push its chunks, and commit it. After any failure, abandon it. */
 export class Intake {
-  /** The name by which the store knows it. */
+  /** The name by which the store knows this intake. */
   readonly name: string = crypto.randomUUID();
   /** Bytes pushed so far. */
   length = 0;
@@ -24,7 +24,7 @@ export class Intake {
   #reserved = 0;
   #buffer: PacketBuffer;
 
-  /** The `expected` length saves work. A `fingerprint` of the bytes becomes the packet's tag. */
+  /** An `expected` length saves copies and steps. A `fingerprint` of the bytes becomes the packet's tag. */
   constructor(context: Context, expected = 0, fingerprint?: Fingerprint) {
     this.#context = context;
     this.#expected = expected;
@@ -59,16 +59,16 @@ export class Intake {
   async push(chunk: Uint8Array): Promise<void> {
     const lacking = this.length + chunk.length - this.#reserved;
     if (lacking > 0) {
-      // Paying ahead, at most as much again as has come, saves trips to the store.
-      const unpaid = this.#expected - this.#reserved - lacking;
-      const ahead = Math.min(this.#reserved, unpaid, BLOCK_BYTES);
+      // Reserving ahead, at most as much again as has come, saves trips to the store.
+      const unreserved = this.#expected - this.#reserved - lacking;
+      const ahead = Math.min(this.#reserved, unreserved, BLOCK_BYTES);
       await this.reserve(lacking + Math.max(ahead, 0));
     }
     this.length += chunk.length;
     await this.#buffer.push(chunk);
   }
 
-  /** Makes the packet count. */
+  /** Ends the intake, and makes the packet part of its request. */
   async commit(tag?: string): Promise<SplitCommitment> {
     const { store, caller } = this.#context;
     const rest = await this.#buffer.rest();
@@ -85,7 +85,7 @@ export class Intake {
     const { store, caller } = this.#context;
     await this.#buffer.free();
     const abandoned = store.abandon(caller, this.name).catch(ignore);
-    // A store that has just failed is not worth a second wait.
+    // If the store has just failed, the client is not made to wait for it again.
     if (error === undefined || error instanceof SplitError) await abandoned;
   }
 }

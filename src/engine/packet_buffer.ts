@@ -34,7 +34,7 @@ export class PacketBuffer {
     this.#storeCopies = [spill, commit].every((step) =>
       copyingSteps?.includes(step)
     );
-    // Room beyond the point where it borrows a block would only be garbage.
+    // A borrowed block takes over at `SMALL_BYTES`, so a larger buffer would only be garbage.
     const most = this.#storeCopies
       ? SMALL_BYTES
       : spill

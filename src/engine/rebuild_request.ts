@@ -5,8 +5,8 @@ import type { SplitWholeRequest } from "../stores/contract.ts";
 import { transferEnded } from "../stores/conventions.ts";
 import type { Context } from "./options.ts";
 
-/** A request's first packet. It is stored as JSON, so it is part of a store's format. */
-export interface Head {
+/** A request without its body. It is stored as JSON, so it is part of a store's format. */
+export interface RequestHead {
   method: string;
   url: string;
   headers: [string, string][];
@@ -22,10 +22,10 @@ export function describeHead(
   url: string,
 ): string {
   const kept = [...headers].filter(([name]) => !PACKET_HEADERS.test(name));
-  return JSON.stringify({ method, url, headers: kept } satisfies Head);
+  return JSON.stringify({ method, url, headers: kept } satisfies RequestHead);
 }
 
-/** The request for the handler. It carries `signal`, and can be read until `ended` aborts. */
+/** Makes the request for the handler. It carries `signal`, and can be read until `ended` aborts. */
 export function rebuildRequest(
   whole: SplitWholeRequest,
   { signal, ended }: { signal: AbortSignal; ended: AbortSignal },
@@ -33,7 +33,7 @@ export function rebuildRequest(
 ): Request {
   const { head, bytes } = whole;
   const { store, caller } = context;
-  const { method, url, headers }: Head = JSON.parse(head);
+  const { method, url, headers }: RequestHead = JSON.parse(head);
   if (method === "GET" || method === "HEAD") {
     if (bytes === 0) return new Request(url, { method, headers, signal });
     throw new SplitError(`A ${method} request cannot have a body`, {

@@ -14,13 +14,13 @@ import type { SplitRefusal, SplitWholeRequest } from "../stores/contract.ts";
 import { HEARTBEAT_MS, NoRoom } from "../stores/conventions.ts";
 
 /** How a run ended. It is stored as JSON, so it is part of a store's format. */
-export type Summary =
+export type RunSummary =
   & (
     | { httpStatus: number; headers: [string, string][]; binary: boolean }
     | { status?: number; message: string }
   )
   & {
-    /** What a dialect must still know of the request once its packets are gone. */
+    /** What a wrapper must still know of the request once its packets are gone. */
     request?: unknown;
   };
 
@@ -28,7 +28,7 @@ export type Summary =
 export async function runHandler(
   whole: SplitWholeRequest,
   context: Context,
-  request?: Summary["request"],
+  request?: RunSummary["request"],
 ): Promise<number> {
   try {
     return await runAndFinish(whole, context, request);
@@ -37,7 +37,7 @@ export async function runHandler(
   }
 }
 
-/** Words a store's failure after the run. Not 503, which promises that the call is safe to repeat. */
+/** Words a store's failure after the run. It is never a 503, which would promise that no handler has run. */
 export function lostAnswer(error: unknown, { report }: Context): SplitError {
   if (error instanceof SplitError) return error;
   report(error);
@@ -54,11 +54,11 @@ export function lostAnswer(error: unknown, { report }: Context): SplitError {
 async function runAndFinish(
   whole: SplitWholeRequest,
   context: Context,
-  request: Summary["request"],
+  request: RunSummary["request"],
 ): Promise<number> {
   const { store, caller } = context;
   const { signal, ended, stop } = watchTransfer(whole.transfer, context);
-  const finish = (summary: Summary): Promise<number | SplitRefusal> =>
+  const finish = (summary: RunSummary): Promise<number | SplitRefusal> =>
     store.finish(caller, whole.transfer, {
       summary: JSON.stringify({ ...summary, request }),
       failed: "message" in summary,
@@ -68,7 +68,7 @@ async function runAndFinish(
     const { status, message } = lostAnswer(error, context);
     return finish({ status, message });
   };
-  // Finishing writes too, and may be what finds the store full.
+  // The step `finish` writes too, so it may be the first to find the store full.
   const id = await abortable(
     produceAnswer(whole, { signal, ended }, context),
     signal,
@@ -99,7 +99,7 @@ function watchTransfer(
     timer = setBackgroundTimeout(beat, HEARTBEAT_MS);
     store.renew(caller, transfer).then((live) => live || abort(), reportOnce);
   }, HEARTBEAT_MS);
-  // A keyed client can come back for the answer. A plain one never learns its id.
+  // A client with a key can come back for the answer. One without could never find it.
   if (caller.key === undefined) request.signal.addEventListener("abort", abort);
   return {
     signal: controller.signal,
@@ -115,7 +115,7 @@ async function produceAnswer(
   whole: SplitWholeRequest,
   signals: { signal: AbortSignal; ended: AbortSignal },
   context: Context,
-): Promise<Summary> {
+): Promise<RunSummary> {
   const { signal } = signals;
   const handlerFailed = (error: unknown): never => {
     if (!signal.aborted) context.report(error);
@@ -157,7 +157,7 @@ async function callHandler(request: Request, { handle }: Context): Promise<{
     );
   }
   const { headers, body } = await decodeAnswer(response, request.signal);
-  // A byte stream takes each chunk away from its source.
+  // A byte stream detaches each chunk from its source, so nobody else can change it.
   const ownsChunks = body !== null && isByteStream(body);
   const reader = body?.getReader();
   return { httpStatus: response.status, headers, reader, ownsChunks };

@@ -1,11 +1,11 @@
-// Puts a handler's answer into the store, a batch of packets at a time.
+// Puts a handler's answer into the store, several packets at a time.
 import { SplitError } from "./error.ts";
 import type { AnswerCutter } from "./answer_cutter.ts";
 import type { Context } from "./options.ts";
 import { refuse, tooLarge } from "./refusals.ts";
 
-const BATCH_BYTES = 512 * 1024;
-const BATCH_PACKETS = 256;
+const STEP_BYTES = 512 * 1024;
+const STEP_PACKETS = 256;
 
 /** Stores all that `nextChunk` gives, or throws why it cannot. */
 export async function storeAnswer(
@@ -14,8 +14,8 @@ export async function storeAnswer(
   transfer: string,
   { store, caller, responsePacketSize, maxResponseBytes }: Context,
 ): Promise<void> {
-  const batchSize = Math.min(BATCH_BYTES / responsePacketSize, BATCH_PACKETS);
-  const batch: Uint8Array[] = [];
+  const perStep = Math.min(STEP_BYTES / responsePacketSize, STEP_PACKETS);
+  const pending: Uint8Array[] = [];
   const checkText = (): void => {
     if (cutter.binary && caller.key === undefined) {
       throw new SplitError(
@@ -26,10 +26,10 @@ export async function storeAnswer(
     }
   };
   const flush = async (): Promise<void> => {
-    const outcome = await store.append(caller, transfer, batch.splice(0));
+    const outcome = await store.append(caller, transfer, pending.splice(0));
     if (outcome === "appended") return;
     const { status, message } = refuse(outcome, caller.limits);
-    // Not 503, which promises that the call is safe to repeat.
+    // A 503 would promise that no handler has run.
     throw status === 503
       ? new SplitError(`The answer was lost. ${message}`, { status: 507 })
       : new SplitError(message, { status });
@@ -45,8 +45,8 @@ export async function storeAnswer(
     }
     for (const packet of chunk ? cutter.push(chunk) : cutter.finish()) {
       checkText();
-      if (batch.push(packet) >= batchSize) await flush();
+      if (pending.push(packet) >= perStep) await flush();
     }
   } while (chunk);
-  if (batch.length > 0) await flush();
+  if (pending.length > 0) await flush();
 }

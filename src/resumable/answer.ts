@@ -1,19 +1,19 @@
 // Makes a Response of the answer that the engine has stored.
 import { isNullBodyStatus } from "../internal/http.ts";
 import type { Context } from "../engine/options.ts";
-import type { Summary } from "../engine/run_handler.ts";
+import type { RunSummary } from "../engine/run_handler.ts";
 import type { SplitAnswerPacket } from "../stores/contract.ts";
-import type { Facts, Finished } from "./state.ts";
+import type { FinishedUpload, UploadFacts } from "./state.ts";
 
-/** Stores join the reads that are made at once. */
+/** A store fetches packets that are asked for together in one read. */
 const PACKETS_AT_ONCE = 16;
 
-/** The upload whose answer starts with `first`. */
+/** Gives the finished upload whose answer starts with `first`. */
 export function readAnswer(
   first: SplitAnswerPacket,
   context: Context,
-): Finished {
-  const summary: Summary = JSON.parse(first.summary);
+): FinishedUpload {
+  const summary: RunSummary = JSON.parse(first.summary);
   const answer = "message" in summary
     ? new Response(`${summary.message}\n`, { status: summary.status })
     : new Response(
@@ -25,7 +25,7 @@ export function readAnswer(
         headers: summary.headers,
       },
     );
-  const { length, metadata } = summary.request as Required<Facts>;
+  const { length, metadata } = summary.request as Required<UploadFacts>;
   return {
     isFinished: true,
     length,
@@ -35,7 +35,7 @@ export function readAnswer(
   };
 }
 
-/** `response` with these headers too. */
+/** Sets those of `headers` that have a value on `response`. */
 export function withHeaders(
   response: Response,
   headers: Record<string, string | number | undefined>,

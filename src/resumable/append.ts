@@ -1,4 +1,4 @@
-// Cuts a request's body into packets, and adds them to the end of its upload.
+// Cuts a call's body into packets, and adds them to the end of its upload.
 import { ignore } from "../internal/errors.ts";
 import { declaredBytes } from "../internal/http.ts";
 import { SplitError } from "../engine/error.ts";
@@ -6,23 +6,23 @@ import { Intake } from "../engine/intake.ts";
 import { readBody } from "../engine/read_body.ts";
 import { refuse, tooLarge } from "../engine/refusals.ts";
 import type { SplitRefusal } from "../stores/contract.ts";
-import type { Addition } from "./dialect.ts";
-import { Refusal } from "./refusal.ts";
+import type { AppendTerms } from "./dialect.ts";
+import { UploadRefusal } from "./refusal.ts";
 import { CutOff } from "./call_queue.ts";
 import { tagOf, type UploadContext } from "./upload.ts";
-import type { Unfinished } from "./state.ts";
+import type { UnfinishedUpload } from "./state.ts";
 
-/** A server that is killed loses the packet under way, which is this large or old at most. */
+/** A killed server loses the packet that it was taking in, so each is committed at this size or age. */
 const PACKET_BYTES = 8 * 1024 * 1024;
 const PACKET_MS = 2000;
 
 /** The message for a body that did not reach its end. */
 export const BROKE_OFF = "The request's body broke off";
 
-/** Gives the upload's length, if known. Throws if the headers alone show that the request cannot be taken. */
-export function checkAddition(
-  { offset, length: known }: Pick<Unfinished, "offset" | "length">,
-  { hasBody, length: given, completes }: Addition,
+/** Gives the upload's length, if known. Throws if the headers alone show that the bytes cannot be taken. */
+export function checkAppend(
+  { offset, length: known }: Pick<UnfinishedUpload, "offset" | "length">,
+  { hasBody, length: given, completes }: AppendTerms,
   { request, offer }: UploadContext,
 ): number | undefined {
   const bodyBytes = hasBody ? declaredBytes(request.headers) : 0;
@@ -34,7 +34,7 @@ export function checkAddition(
       const reason = length < offset
         ? `has ${offset} bytes already`
         : `was given the length ${length}`;
-      throw new Refusal(
+      throw new UploadRefusal(
         400,
         `Upload-Length is ${given}, but the upload ${reason}`,
         { fault: "length" },
@@ -52,10 +52,10 @@ export function checkAddition(
   return length;
 }
 
-/** One request's bytes on their way into an upload, which it keeps up to date. */
+/** Appends one call's body to an upload, and keeps the upload's offset up to date. */
 export class Appender {
-  #upload: Unfinished;
-  #addition: Addition;
+  #upload: UnfinishedUpload;
+  #terms: AppendTerms;
   #context: UploadContext;
   #length: number | undefined;
   /** Where the body will end at the latest, if that is known. */
@@ -63,12 +63,16 @@ export class Appender {
   #packet: Intake | undefined;
   #openedAt = 0;
 
-  /** Throws as `checkAddition` does. */
-  constructor(upload: Unfinished, addition: Addition, context: UploadContext) {
+  /** Throws as `checkAppend` does. */
+  constructor(
+    upload: UnfinishedUpload,
+    terms: AppendTerms,
+    context: UploadContext,
+  ) {
     this.#upload = upload;
-    this.#addition = addition;
+    this.#terms = terms;
     this.#context = context;
-    this.#length = checkAddition(upload, addition, context);
+    this.#length = checkAppend(upload, terms, context);
     const bodyBytes = declaredBytes(context.request.headers);
     this.#end = bodyBytes === undefined
       ? this.#length
@@ -77,7 +81,7 @@ export class Appender {
 
   /** Stores the body. If that breaks off, what came is kept, unless it had a checksum. */
   async run(cut?: Promise<CutOff>): Promise<void> {
-    const { hasBody, completes = false, checksum } = this.#addition;
+    const { hasBody, completes = false, checksum } = this.#terms;
     try {
       if (hasBody) {
         const options = { problem: BROKE_OFF, cut };
@@ -93,7 +97,7 @@ export class Appender {
     } catch (error) {
       const isSound = error instanceof CutOff
         ? error.keepsBytes
-        : error instanceof SplitError && !(error instanceof Refusal);
+        : error instanceof SplitError && !(error instanceof UploadRefusal);
       const hasNews = this.#packet?.length ||
         this.#length !== this.#upload.length;
       if (isSound && !checksum && hasNews) {
@@ -104,9 +108,9 @@ export class Appender {
     }
   }
 
-  /** The last packet is left open, so a body that proves too long never completes its upload. */
+  /** The last packet is committed only at the body's end, so a body that proves too long completes nothing. */
   async #add(chunk: Uint8Array): Promise<void> {
-    const { checksum } = this.#addition;
+    const { checksum } = this.#terms;
     const filled = (this.#packet?.length ?? 0) + chunk.length;
     if (this.#upload.offset + filled > (this.#length ?? Infinity)) {
       throw pastLength(this.#length!);
@@ -126,9 +130,7 @@ export class Appender {
       throw tooLarge("The count of pieces", "maxPackets", maxPackets);
     }
     const left = (this.#end ?? offset) - offset;
-    const expected = this.#addition.checksum
-      ? left
-      : Math.min(left, PACKET_BYTES);
+    const expected = this.#terms.checksum ? left : Math.min(left, PACKET_BYTES);
     const packet = this.#packet = new Intake(this.#context, expected);
     this.#openedAt = Date.now();
     const admission = await packet.admit({
@@ -170,16 +172,16 @@ export class Appender {
   }
 }
 
-function pastLength(length: number): Refusal {
-  return new Refusal(
+function pastLength(length: number): UploadRefusal {
+  return new UploadRefusal(
     413,
     `The body goes past the upload's length of ${length}`,
     { fault: "pastLength" },
   );
 }
 
-function endsEarly(end: number, length: number): Refusal {
-  return new Refusal(
+function endsEarly(end: number, length: number): UploadRefusal {
+  return new UploadRefusal(
     400,
     `The upload would end at ${end}, but its length is ${length}`,
     { fault: "length" },

@@ -1,18 +1,18 @@
 import { within } from "../internal/time.ts";
 import type { SplitCaller } from "../stores/contract.ts";
 import { scopeOf } from "../stores/conventions.ts";
-import { Refusal } from "./refusal.ts";
+import { UploadRefusal } from "./refusal.ts";
 
-/** A request that is nearly done may finish before it is cut off. */
+/** A call that is nearly done may finish before it is cut off. */
 const GRACE_MS = 250;
-/** The store shuts out whoever has not stopped by then. */
+/** After this wait the next call goes ahead, and the store shuts out the earlier one. */
 const LONGEST_WAIT_MS = 5000;
-/** CallQueue whose requests died unnoticed, as on Workers, must not pile up. */
+/** On Workers a call can die unnoticed, and such entries must not pile up. */
 const MOST_UPLOADS = 10_000;
 
-/** Ends a request whose upload a later one has asked for. */
-export class CutOff extends Refusal {
-  /** Whether what it has brought so far is to be kept. */
+/** Ends a call because a later one wants its upload. */
+export class CutOff extends UploadRefusal {
+  /** Whether the bytes that the call has brought so far are to be kept. */
   readonly keepsBytes: boolean;
 
   constructor(keepsBytes: boolean) {
@@ -23,40 +23,40 @@ export class CutOff extends Refusal {
   }
 }
 
-interface Turn {
+interface QueuedCall {
   ended: Promise<unknown>;
   cut(reason: CutOff): void;
 }
 
 /**
- * Gives this server's requests to one upload a turn each. The store alone keeps
- * uploads right. This saves the last bytes of a request whose connection has died.
+ * Runs this server's calls to one upload one after another. Uploads would be right
+ * without it, but the last bytes of a call whose connection has died would be lost.
  */
 export class CallQueue {
-  #latest = new Map<string, Turn>();
+  #latest = new Map<string, QueuedCall>();
 
   /**
-   * Runs `work` once the request before has ended or been cut off. One that only
-   * `asks` lets that keep its bytes. One that appends brings its own in their place.
+   * Runs `work` once the earlier call has ended or been cut off. The earlier call's
+   * bytes are kept if this one only asks for the offset, and else dropped.
    */
-  async take<T>(
+  async run<T>(
     caller: SplitCaller,
-    asks: boolean,
+    intent: "asks" | "replaces",
     work: (cut: Promise<CutOff>) => Promise<T>,
   ): Promise<T> {
     const scope = scopeOf(caller);
     const before = this.#latest.get(scope);
-    let cut!: Turn["cut"];
+    let cut!: QueuedCall["cut"];
     const wasCut = new Promise<CutOff>((resolve) => cut = resolve);
     const done = (async () => {
       if (before && !await endsWithin(before, GRACE_MS)) {
-        before.cut(new CutOff(asks));
+        before.cut(new CutOff(intent === "asks"));
         await endsWithin(before, LONGEST_WAIT_MS);
       }
       return await work(wasCut);
     })();
-    const turn = { ended: Promise.allSettled([done]), cut };
-    this.#latest.set(scope, turn);
+    const call = { ended: Promise.allSettled([done]), cut };
+    this.#latest.set(scope, call);
     if (this.#latest.size > MOST_UPLOADS) {
       const [oldest] = this.#latest.keys();
       this.#latest.delete(oldest);
@@ -64,11 +64,11 @@ export class CallQueue {
     try {
       return await done;
     } finally {
-      if (this.#latest.get(scope) === turn) this.#latest.delete(scope);
+      if (this.#latest.get(scope) === call) this.#latest.delete(scope);
     }
   }
 }
 
-async function endsWithin({ ended }: Turn, ms: number): Promise<boolean> {
+async function endsWithin({ ended }: QueuedCall, ms: number): Promise<boolean> {
   return await within(ended, ms) !== undefined;
 }

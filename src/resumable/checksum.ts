@@ -1,7 +1,7 @@
-// The checksum of one request's body: tus's Upload-Checksum, or a Content-Digest.
+// The checksum of one call's body: tus's Upload-Checksum, or a Content-Digest.
 import { toBase64 } from "../internal/bytes.ts";
 import { GrowingBuffer } from "../internal/growing_buffer.ts";
-import { Refusal } from "./refusal.ts";
+import { UploadRefusal } from "./refusal.ts";
 
 interface Hash {
   update(chunk: Uint8Array): unknown;
@@ -23,7 +23,7 @@ export class Checksum {
   #expected: string;
   #hash: Hash;
 
-  /** `algorithm` must be one of `algorithms()`. `header` is named if they differ. */
+  /** `algorithm` must be one of `algorithms()`. The error for a mismatch names `header`. */
   constructor(header: string, algorithm: string, expected: Uint8Array) {
     this.#header = header;
     this.#expected = toBase64(expected);
@@ -40,11 +40,11 @@ export class Checksum {
     if (actual === this.#expected) return;
     const message =
       `${this.#header} does not match the body, whose hash is ${actual}`;
-    throw new Refusal(400, message, { fault: "checksum" });
+    throw new UploadRefusal(400, message, { fault: "checksum" });
   }
 }
 
-/** Web Crypto takes no stream. Where it is all there is, the store is in memory too. */
+/** Web Crypto cannot hash a stream, so this buffers the body. A runtime with nothing better keeps its store in memory too. */
 function webHash(algorithm: string): Hash {
   const buffer = new GrowingBuffer();
   const name = algorithm.replace("sha", "SHA-");

@@ -1,8 +1,8 @@
-// What the two protocols have in common, and where each has its own say.
+// The interface behind which tus and the draft differ.
 import type { SplitError } from "../engine/error.ts";
 import type { SplitLimits } from "../stores/contract.ts";
 import type { Checksum } from "./checksum.ts";
-import type { Finished, Unfinished } from "./state.ts";
+import type { FinishedUpload, UnfinishedUpload } from "./state.ts";
 
 /** The limits that clients are told. */
 export interface Offer {
@@ -12,43 +12,47 @@ export interface Offer {
   maxAppendBytes: number;
 }
 
-/** What a request that brings bytes says about them. */
-export interface Addition {
-  /** Whether its body belongs to the upload. */
+/** What the headers of a call that brings bytes say about them. */
+export interface AppendTerms {
+  /** Whether the call's body belongs to the upload. */
   hasBody: boolean;
-  /** The length that it gives the whole upload. */
+  /** The length of the whole upload, if the call gives one. */
   length?: number;
-  /** Whether it says that its end is the upload's. */
+  /** Whether the call says that its body is the end of the upload. */
   completes?: boolean;
   checksum?: Checksum;
 }
 
-/** One protocol's headers and statuses. What reads a request throws its refusal. */
+/** One protocol's headers and statuses. The methods that read headers throw if those are wrong. */
 export interface Dialect {
-  /** Starts each upload's id, so that a bare URL tells its protocol. */
+  /** Each upload's id starts with this, so that its URL alone tells its protocol. */
   name: string;
   /** Whether an upload is whole as soon as it has its length. */
   endsAtLength: boolean;
   checkVersion(headers: Headers, method: string): void;
-  readCreation(headers: Headers): Addition;
-  readAppend(headers: Headers): Addition & { offset: number };
-  /** For a creation, which has a `location`, or an append that leaves more to come. */
-  acknowledge(upload: Unfinished, offer: Offer, location?: string): Response;
-  /** For a creation or an append that has finished the upload. */
-  conclude(upload: Finished, location?: string): Response;
-  /** For an append to an upload that had finished before. */
+  readCreation(headers: Headers): AppendTerms;
+  readAppend(headers: Headers): AppendTerms & { offset: number };
+  /** The reply to a creation, which has a `location`, or to an append, while bytes are missing. */
+  acknowledge(
+    upload: UnfinishedUpload,
+    offer: Offer,
+    location?: string,
+  ): Response;
+  /** The reply to a creation or an append that has finished the upload. */
+  conclude(upload: FinishedUpload, location?: string): Response;
+  /** The reply to an append to an upload that had finished before. */
   repeat(
-    upload: Finished,
+    upload: FinishedUpload,
     offset: number,
     bringsBytes: boolean,
   ): Response;
-  /** For HEAD and GET. */
+  /** The reply to HEAD and GET. */
   describe(
-    upload: Unfinished | Finished,
+    upload: UnfinishedUpload | FinishedUpload,
     method: string,
     offer: Offer,
   ): Response;
-  /** For DELETE. */
+  /** The reply to DELETE. */
   confirmEnd(): Response;
   refuse(error: SplitError, method: string, offer: Offer): Response;
 }

@@ -1,10 +1,10 @@
-// OPTIONS serves two ends: the application's CORS preflight, and asking what is offered.
+// Replies to OPTIONS, which may be a CORS preflight for the application or a client's question about limits.
 import { ignore } from "../internal/errors.ts";
 import type { Offer } from "./dialect.ts";
 import { BODY_TYPE, uploadLimit } from "./draft.ts";
 import { tusOffer } from "./tus.ts";
 
-/** What an application says that has no use for OPTIONS. */
+/** These statuses show that the application does not handle OPTIONS. */
 const UNHANDLED = [400, 404, 405, 501];
 
 /** Gives the application's answer, with the headers of both protocols. */

@@ -5,7 +5,7 @@ import type { SplitError } from "../engine/error.ts";
 import { reply, withHeaders } from "./answer.ts";
 import { Checksum } from "./checksum.ts";
 import {
-  type Addition,
+  type AppendTerms,
   type Dialect,
   LARGEST_NUMBER,
   mediaType,
@@ -15,12 +15,12 @@ import { readBase64 } from "./head.ts";
 import {
   type Fault,
   lastByteOffset,
-  patientStatus,
-  Refusal,
   refusalHeaders,
+  statusOfFailedHead,
+  UploadRefusal,
   wrongOffset,
 } from "./refusal.ts";
-import type { Finished, Unfinished } from "./state.ts";
+import type { FinishedUpload, UnfinishedUpload } from "./state.ts";
 
 const VERSION_HEADER = "upload-draft-interop-version";
 /** The media type of an append. */
@@ -74,7 +74,7 @@ class Draft implements Dialect {
   readonly name: string;
   readonly version: number;
   readonly endsAtLength = false;
-  /** tus-js-client speaks these, and takes an offset that equals the length for success. */
+  /** Versions 5 and 6 are early. tus-js-client speaks them, and takes an offset that equals the length for success. */
   #isEarly: boolean;
 
   constructor(version: number) {
@@ -86,41 +86,48 @@ class Draft implements Dialect {
   checkVersion(headers: Headers): void {
     if (draftOf(headers)) return;
     const given = show(headers.get(VERSION_HEADER));
-    throw new Refusal(
+    throw new UploadRefusal(
       400,
       `Upload-Draft-Interop-Version must be from 5 to 8: got ${given}`,
     );
   }
 
-  readCreation(headers: Headers): Addition {
+  readCreation(headers: Headers): AppendTerms {
     if (readNumber(headers, "upload-offset") !== undefined) {
-      throw new Refusal(
+      throw new UploadRefusal(
         400,
         "This URL names no upload, so Upload-Offset has no meaning here",
       );
     }
-    const addition = readAddition(headers);
+    const terms = readTerms(headers);
     // tus-js-client reports success for an empty file as soon as it is created.
-    if (this.#isEarly && addition.length === 0) addition.completes = true;
-    return addition;
+    if (this.#isEarly && terms.length === 0) terms.completes = true;
+    return terms;
   }
 
-  readAppend(headers: Headers): Addition & { offset: number } {
+  readAppend(headers: Headers): AppendTerms & { offset: number } {
     if (this.version > 5 && mediaType(headers) !== BODY_TYPE) {
-      throw new Refusal(415, `Content-Type must be ${BODY_TYPE}`);
+      throw new UploadRefusal(415, `Content-Type must be ${BODY_TYPE}`);
     }
     const offset = readNumber(headers, "upload-offset");
     if (offset === undefined) {
-      throw new Refusal(400, "Upload-Offset must be a whole number from 0");
+      throw new UploadRefusal(
+        400,
+        "Upload-Offset must be a whole number from 0",
+      );
     }
-    const addition = readAddition(headers);
-    if (addition.completes === undefined) {
-      throw new Refusal(400, "Upload-Complete must be ?0 or ?1");
+    const terms = readTerms(headers);
+    if (terms.completes === undefined) {
+      throw new UploadRefusal(400, "Upload-Complete must be ?0 or ?1");
     }
-    return { ...addition, offset };
+    return { ...terms, offset };
   }
 
-  acknowledge(upload: Unfinished, offer: Offer, location?: string): Response {
+  acknowledge(
+    upload: UnfinishedUpload,
+    offer: Offer,
+    location?: string,
+  ): Response {
     return reply(location || this.#isEarly ? 201 : 204, {
       ...this.#state(false, upload.offset),
       location,
@@ -128,10 +135,10 @@ class Draft implements Dialect {
     });
   }
 
-  conclude({ answer, length }: Finished, location?: string): Response {
+  conclude({ answer, length }: FinishedUpload, location?: string): Response {
     return withHeaders(answer, {
       ...this.#state(true, length),
-      // tus-js-client needs one after a creation, even if that was all.
+      // tus-js-client needs a Location even if the creation brought all the bytes.
       location: this.#isEarly && !answer.headers.has("location")
         ? location
         : undefined,
@@ -139,7 +146,7 @@ class Draft implements Dialect {
   }
 
   repeat(
-    upload: Finished,
+    upload: FinishedUpload,
     offset: number,
     bringsBytes: boolean,
   ): Response {
@@ -148,7 +155,7 @@ class Draft implements Dialect {
       throw wrongOffset({ offset: upload.length }, offset);
     }
     if (!this.#isEarly && !bringsBytes) return this.conclude(upload);
-    throw new Refusal(
+    throw new UploadRefusal(
       400,
       `The upload is complete, with ${upload.length} bytes`,
       { fault: "completed" },
@@ -157,7 +164,7 @@ class Draft implements Dialect {
 
   /** An upload whose handler failed is told as incomplete, so that the next append fetches that answer. */
   describe(
-    upload: Unfinished | Finished,
+    upload: UnfinishedUpload | FinishedUpload,
     _method: string,
     offer: Offer,
   ): Response {
@@ -184,11 +191,11 @@ class Draft implements Dialect {
   }
 
   refuse(error: SplitError, method: string, offer: Offer): Response {
-    const { fault, upload, provided, message } = error as Refusal;
+    const { fault, upload, provided, message } = error as UploadRefusal;
     const status = fault === "pastLength"
       ? 400
       : method === "HEAD" && this.#isEarly
-      ? patientStatus(error)
+      ? statusOfFailedHead(error)
       : error.status!;
     const name = fault && PROBLEMS[fault];
     const problem = {
@@ -238,7 +245,7 @@ export function draftOf(headers: Headers): Dialect | undefined {
   return DRAFTS.findLast(({ version }) => version === (asked ?? version));
 }
 
-function readAddition(headers: Headers): Addition {
+function readTerms(headers: Headers): AppendTerms {
   const digests = headers.get("content-digest") ?? "";
   const [, bits, value] = /(?:^|,)\s*sha-(256|512)=:([^:]*):/.exec(digests) ??
     [];

@@ -1,9 +1,9 @@
-// The request that the handler will see, made from the one that creates an upload.
+// The request that the handler will see, made from the call that creates an upload.
 import { decodeByteString, toByteString } from "../internal/byte_string.ts";
 import { fromBase64 } from "../internal/bytes.ts";
 import { show } from "../internal/check_option.ts";
-import { type Head, PACKET_HEADERS } from "../engine/rebuild_request.ts";
-import { Refusal } from "./refusal.ts";
+import { PACKET_HEADERS, type RequestHead } from "../engine/rebuild_request.ts";
+import { UploadRefusal } from "./refusal.ts";
 
 const PROTOCOL_HEADERS =
   /^(tus-resumable|upload-(length|defer-length|offset|checksum|complete|draft-interop-version)|x-http-method-override|content-(digest|md5))$/;
@@ -17,7 +17,7 @@ export function headOf(
   request: Request,
   method: string,
   { isEncoded }: { isEncoded: boolean },
-): Head {
+): RequestHead {
   const headers = new Headers();
   for (const [name, value] of request.headers) {
     const isDropped = name === "content-type"
@@ -46,8 +46,8 @@ function parseMetadata(header: string): Map<string, string> {
     const [key, value = "", ...more] = pair.trim().split(/[ \t]+/);
     // tuspy sends the header empty.
     if (key === "") continue;
-    const refusal = (problem: string): Refusal =>
-      new Refusal(400, `Upload-Metadata ${problem} ${show(key)}`);
+    const refusal = (problem: string): UploadRefusal =>
+      new UploadRefusal(400, `Upload-Metadata ${problem} ${show(key)}`);
     if (metadata.has(key)) throw refusal("repeats the key");
     if (more.length > 0) throw refusal("has more than one value for");
     const bytes = readBase64(value);
@@ -66,7 +66,7 @@ export function readBase64(text: string): Uint8Array | undefined {
   }
 }
 
-/** The plain name is harmless to any parser. The exact one follows where it differs (RFC 6266). */
+/** Gives an ASCII name that no parser can misread, and the exact name too if it differs (RFC 6266). */
 function dispositionOf(name: string): string {
   const plain = name.replace(/[^ -~]|["\\/%;]/gu, "_");
   const exact = encodeURIComponent(name)

@@ -1,12 +1,12 @@
 // What a full store keeps of a finished upload, so that its client never sends it again.
 import { fromBase64, toBase64 } from "../internal/bytes.ts";
 import type { Context } from "../engine/options.ts";
-import type { Summary } from "../engine/run_handler.ts";
+import type { RunSummary } from "../engine/run_handler.ts";
 import type { SplitAnswerPacket } from "../stores/contract.ts";
 import { MAX_RECEIPT_LENGTH } from "../stores/conventions.ts";
 import { readAnswer } from "./answer.ts";
-import { Refusal } from "./refusal.ts";
-import type { Facts, Finished } from "./state.ts";
+import { UploadRefusal } from "./refusal.ts";
+import type { FinishedUpload, UploadFacts } from "./state.ts";
 
 /** The whole answer, with its body in base64, or else only how the upload ended. */
 type Receipt =
@@ -21,7 +21,7 @@ type Receipt =
 export async function concludeUpload(
   first: SplitAnswerPacket,
   context: Context,
-): Promise<Finished> {
+): Promise<FinishedUpload> {
   const { store, caller } = context;
   const upload = readAnswer(first, context);
   if (!caller.leavesReceipt) return upload;
@@ -39,7 +39,7 @@ export async function concludeUpload(
 /** Gives the upload if a full store has dropped it, and has kept its receipt. */
 export async function readReceipt(
   context: Context,
-): Promise<Finished | undefined> {
+): Promise<FinishedUpload | undefined> {
   const text = await context.store.receipt?.(context.caller);
   if (!text) return undefined;
   const receipt: Receipt = JSON.parse(text);
@@ -49,11 +49,11 @@ export async function readReceipt(
     return readAnswer({ id: 0, count: 1, summary, packet }, context);
   }
   const { length, status } = receipt;
-  const summary: Summary = {
+  const summary: RunSummary = {
     status: 410,
     message:
       `The handler answered ${status}, but the full store has dropped that answer`,
-    request: { length } satisfies Facts,
+    request: { length } satisfies UploadFacts,
   };
   const packet = new Uint8Array();
   const gone = { id: 0, count: 1, summary: JSON.stringify(summary), packet };
@@ -68,7 +68,10 @@ export async function explainLoss(
   error: unknown,
   { store, caller }: Context,
 ): Promise<never> {
-  const isUnknown = error instanceof Refusal && error.status === 404;
+  const isUnknown = error instanceof UploadRefusal && error.status === 404;
   if (!isUnknown || await store.receipt?.(caller) !== "") throw error;
-  throw new Refusal(409, "The full store has dropped the upload: start again");
+  throw new UploadRefusal(
+    409,
+    "The full store has dropped the upload: start again",
+  );
 }

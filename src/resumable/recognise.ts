@@ -1,14 +1,14 @@
-// Tells the requests of the two protocols from all others, and names uploads.
+// Tells the calls of tus and the draft from ordinary requests, and names uploads.
 import type { Dialect } from "./dialect.ts";
 import { draftOf, DRAFTS, readFlag } from "./draft.ts";
 import { TUS } from "./tus.ts";
 
-/** A request of either protocol. */
+/** A call of tus or the draft. */
 export interface UploadCall {
   dialect: Dialect;
-  /** The upload's id. A request that names none gets a new one. */
+  /** The upload's id. A call that names none gets a new one. */
   id: string;
-  /** Whether the request names no upload, and is fit to create one. */
+  /** Whether the call names no upload, and is fit to create one. */
   creates: boolean;
   method: string;
 }
@@ -32,7 +32,7 @@ export function recognise(request: Request): UploadCall | undefined {
   }
   if (named) return { dialect: named, id, creates: false, method };
 
-  // A piece that has lost its upload's URL must not reach the handler as a whole.
+  // A PATCH that names no upload is refused, or the handler would take its bytes for a whole file.
   if (isTus) {
     const isOurs = method !== request.method ||
       ["POST", "PATCH", "HEAD", "DELETE"].includes(method);

@@ -1,6 +1,6 @@
 // The faults that each protocol words in its own way.
 import { SplitError } from "../engine/error.ts";
-import type { Finished, Unfinished } from "./state.ts";
+import type { FinishedUpload, UnfinishedUpload } from "./state.ts";
 
 /** What is wrong, where a status alone does not say it. */
 export type Fault =
@@ -11,49 +11,49 @@ export type Fault =
   | "completed"
   | "checksum";
 
-/** A request that the protocol turns down. */
-export class Refusal extends SplitError {
+/** A call that the protocol turns down. */
+export class UploadRefusal extends SplitError {
   fault?: Fault;
   /** Where the upload stands. */
-  upload?: Pick<Unfinished, "offset">;
+  upload?: Pick<UnfinishedUpload, "offset">;
   /** When the upload expires, if it still takes bytes. */
   expiresAt?: number;
-  /** The offset that the request gave. */
+  /** The offset that the call gave. */
   provided?: number;
 
   constructor(
     status: number,
     message: string,
-    details: Pick<Refusal, "fault" | "upload" | "provided"> = {},
+    details: Pick<UploadRefusal, "fault" | "upload" | "provided"> = {},
   ) {
     super(message, { status });
     Object.assign(this, details);
   }
 }
 
-/** For an upload that is not there. */
-export function unknownUpload(): Refusal {
-  return new Refusal(
+/** The refusal for an upload that is not there. */
+export function unknownUpload(): UploadRefusal {
+  return new UploadRefusal(
     404,
     "The upload is unknown: it has expired, was cancelled, or is another owner's",
   );
 }
 
-/** For an append at the wrong place. */
+/** The refusal for an append at the wrong offset. */
 export function wrongOffset(
-  upload: NonNullable<Refusal["upload"]>,
+  upload: NonNullable<UploadRefusal["upload"]>,
   provided: number,
-): Refusal {
+): UploadRefusal {
   const message =
     `Upload-Offset is ${provided}, but the upload is at ${upload.offset}`;
-  return new Refusal(409, message, { fault: "offset", upload, provided });
+  return new UploadRefusal(409, message, { fault: "offset", upload, provided });
 }
 
 /**
  * The status of a failed HEAD. tus-js-client takes any but 423 for a lost upload,
  * and would send it all again, to a handler that may have had it already.
  */
-export function patientStatus(error: SplitError): number {
+export function statusOfFailedHead(error: SplitError): number {
   const status = error.status!;
   return status >= 500 ? 423 : status;
 }
@@ -64,7 +64,7 @@ export function refusalHeaders(
 ): Record<string, string | number | undefined> {
   return {
     "cache-control": "no-store",
-    "upload-offset": (error as Refusal).upload?.offset,
+    "upload-offset": (error as UploadRefusal).upload?.offset,
     "retry-after": error.status === 503 ? 1 : undefined,
     allow: error.status === 405
       ? "HEAD, GET, PATCH, DELETE, OPTIONS"
@@ -73,9 +73,11 @@ export function refusalHeaders(
 }
 
 /**
- * The offset to tell a client that takes a full one for success. If the handler
- * failed, the last byte is held back, and sending it again fetches that answer.
+ * The offset of a finished upload, for clients that take the full length for success.
+ * If the handler failed, it is one less: the client resends that byte and gets the failure.
  */
-export function lastByteOffset({ length, hasSucceeded }: Finished): number {
+export function lastByteOffset(
+  { length, hasSucceeded }: FinishedUpload,
+): number {
   return hasSucceeded ? length : Math.max(length - 1, 0);
 }

@@ -12,12 +12,12 @@ import {
 import { readBase64 } from "./head.ts";
 import {
   lastByteOffset,
-  patientStatus,
-  Refusal,
   refusalHeaders,
+  statusOfFailedHead,
+  UploadRefusal,
   wrongOffset,
 } from "./refusal.ts";
-import type { Finished } from "./state.ts";
+import type { FinishedUpload } from "./state.ts";
 
 const VERSION = "1.0.0";
 const OURS = { "tus-resumable": VERSION };
@@ -47,7 +47,7 @@ export const TUS: Dialect = {
     const version = headers.get("tus-resumable");
     // A GET is no part of tus, so any client may fetch the answer.
     if (version === VERSION || (version === null && method === "GET")) return;
-    throw new Refusal(
+    throw new UploadRefusal(
       412,
       `Tus-Resumable must be ${VERSION}: got ${show(version ?? "")}`,
       { fault: "version" },
@@ -56,7 +56,7 @@ export const TUS: Dialect = {
 
   readCreation(headers) {
     if (headers.has("upload-concat")) {
-      throw new Refusal(
+      throw new UploadRefusal(
         400,
         "Upload-Concat is not offered: send the file as one upload",
       );
@@ -64,13 +64,13 @@ export const TUS: Dialect = {
     const length = readNumber(headers, "Upload-Length");
     const deferral = headers.get("upload-defer-length");
     if (deferral !== null && deferral !== "1") {
-      throw new Refusal(
+      throw new UploadRefusal(
         400,
         `Upload-Defer-Length must be 1: got ${show(deferral)}`,
       );
     }
     if ((length === undefined) === (deferral === null)) {
-      throw new Refusal(
+      throw new UploadRefusal(
         400,
         "Give either Upload-Length or Upload-Defer-Length",
       );
@@ -88,7 +88,7 @@ export const TUS: Dialect = {
     const checksum = readBodyHeaders(headers);
     const offset = readNumber(headers, "Upload-Offset");
     if (offset === undefined) {
-      throw new Refusal(400, "Upload-Offset is missing");
+      throw new UploadRefusal(400, "Upload-Offset is missing");
     }
     return {
       offset,
@@ -114,7 +114,7 @@ export const TUS: Dialect = {
       throw wrongOffset({ offset: upload.length }, offset);
     }
     if (bringsBytes) {
-      throw new Refusal(
+      throw new UploadRefusal(
         413,
         `The upload already has all its ${upload.length} bytes`,
       );
@@ -125,7 +125,7 @@ export const TUS: Dialect = {
   describe(upload, method) {
     if (method === "GET") {
       if (upload.isFinished) return withHeaders(upload.answer, OURS);
-      throw new Refusal(
+      throw new UploadRefusal(
         409,
         "The upload is not whole yet, so it has no answer",
         { upload },
@@ -152,11 +152,11 @@ export const TUS: Dialect = {
   confirmEnd: () => reply(204, OURS),
 
   refuse(error, method) {
-    const { fault, expiresAt } = error as Refusal;
+    const { fault, expiresAt } = error as UploadRefusal;
     const status = fault === "checksum"
       ? 460
       : method === "HEAD"
-      ? patientStatus(error)
+      ? statusOfFailedHead(error)
       : error.status;
     return withHeaders(new Response(`${error.message}\n`, { status }), {
       ...OURS,
@@ -169,7 +169,7 @@ export const TUS: Dialect = {
 
 /** A success keeps the handler's headers, but for those that describe its body. */
 function conclude(
-  { answer, hasSucceeded, length }: Finished,
+  { answer, hasSucceeded, length }: FinishedUpload,
   location?: string,
 ): Response {
   if (!hasSucceeded) return withHeaders(answer, OURS);
@@ -188,21 +188,21 @@ function conclude(
 function readNumber(headers: Headers, name: string): number | undefined {
   const text = headers.get(name);
   if (text === null) return undefined;
-  // One that is too large to be exact is over every limit.
+  // A number that is too large to be exact is still over every limit.
   if (/^\d+$/.test(text)) return Math.min(Number(text), LARGEST_NUMBER + 1);
-  throw new Refusal(
+  throw new UploadRefusal(
     400,
     `${name} must be a whole number from 0: got ${show(text)}`,
   );
 }
 
-/** Checks what a request says of its body, and gives its checksum if it has one. */
+/** Checks what a call says of its body, and gives its checksum if it has one. */
 function readBodyHeaders(headers: Headers): Checksum | undefined {
   if (mediaType(headers) !== BODY_TYPE) {
-    throw new Refusal(415, `Content-Type must be ${BODY_TYPE}`);
+    throw new UploadRefusal(415, `Content-Type must be ${BODY_TYPE}`);
   }
   if (codingOf(headers)) {
-    throw new Refusal(
+    throw new UploadRefusal(
       415,
       "A piece of an upload cannot have a Content-Encoding",
     );
@@ -212,7 +212,7 @@ function readBodyHeaders(headers: Headers): Checksum | undefined {
   const [, name, value] = /^(\S+) +(\S+)$/.exec(header) ?? [];
   const expected = name && readBase64(value);
   if (!expected) {
-    throw new Refusal(
+    throw new UploadRefusal(
       400,
       "Upload-Checksum must be an algorithm, a space and base64",
     );
@@ -221,7 +221,7 @@ function readBodyHeaders(headers: Headers): Checksum | undefined {
   if (algorithms().includes(algorithm)) {
     return new Checksum("Upload-Checksum", algorithm, expected);
   }
-  throw new Refusal(
+  throw new UploadRefusal(
     400,
     `Upload-Checksum must use one of ${algorithms().join(", ")}: got ${
       show(name)

@@ -1,34 +1,33 @@
 // An upload is a transfer with an open count, whose packets are only ever appended.
 // docs/resumable.md describes what is stored.
-import { delay } from "../internal/std.ts";
+import { pollRun } from "../engine/poll_run.ts";
 import { Intake, seal } from "../engine/intake.ts";
 import type { Context } from "../engine/options.ts";
-import type { Head } from "../engine/rebuild_request.ts";
+import type { RequestHead } from "../engine/rebuild_request.ts";
 import { refuse } from "../engine/refusals.ts";
 import { runHandler } from "../engine/run_handler.ts";
 import type { SplitHolding, SplitRefusal } from "../stores/contract.ts";
 import type { Dialect, Offer } from "./dialect.ts";
 import { concludeUpload, readReceipt } from "./receipt.ts";
-import { Refusal, unknownUpload } from "./refusal.ts";
-import type { Facts, Finished, Unfinished } from "./state.ts";
+import { unknownUpload, UploadRefusal } from "./refusal.ts";
+import type { FinishedUpload, UnfinishedUpload, UploadFacts } from "./state.ts";
 import type { CallQueue } from "./call_queue.ts";
 
-/** All that is known while one request of either protocol is answered. */
+/** All that the server knows while it replies to one call of tus or the draft. */
 export interface UploadContext extends Context {
   dialect: Dialect;
   offer: Offer;
-  turns: CallQueue;
+  queue: CallQueue;
 }
 
 const FORMAT_VERSION = 1;
-const LONGEST_POLL_MS = 200;
 
 /** Stores a new upload, with an empty first packet. */
 export async function create(
-  head: Head,
-  facts: Facts,
+  head: RequestHead,
+  facts: UploadFacts,
   context: Context,
-): Promise<Unfinished> {
+): Promise<UnfinishedUpload> {
   const intake = new Intake(context);
   const text = JSON.stringify({
     ...head,
@@ -63,7 +62,7 @@ export async function create(
   }
 }
 
-/** The tag of a packet: what the upload knew of its end when it came. */
+/** A packet's tag records the upload's length, if known by then, and whether the packet is the last. */
 export function tagOf(
   length: number | undefined,
   isMarkedComplete: boolean,
@@ -71,19 +70,19 @@ export function tagOf(
   return `${length ?? ""}${isMarkedComplete ? "." : ""}`;
 }
 
-/** Shuts out any earlier request. Gives nothing if the upload no longer takes bytes. */
+/** Shuts out any earlier call, and says where the upload stands. Gives nothing if the upload no longer takes bytes. */
 export async function takeOver(
   context: Context,
-): Promise<Unfinished | undefined> {
+): Promise<UnfinishedUpload | undefined> {
   const { store, caller } = context;
   const taken = await store.takeOver!(caller, { trim: true });
-  // It may have left a receipt, for which `settle` looks.
+  // An unknown upload may have left a receipt, which `finishIfWhole` looks for.
   const held = taken === "unknownRequest"
     ? undefined
     : receiving(taken, context);
   if (!held) return undefined;
   const { requestId, count, bytes: offset, expiresAt } = held;
-  const { version, length, metadata }: Facts & { version: number } =
+  const { version, length, metadata }: UploadFacts & { version: number } =
     JSON.parse(held.head).upload;
   if (version !== FORMAT_VERSION) {
     throw new Error(
@@ -92,7 +91,7 @@ export async function takeOver(
   }
   const range = { start: Math.max(count - 1, 0), end: count };
   const tail = receiving(await store.inspect!(caller, range), context);
-  // Another server may have completed it since.
+  // Another server may have completed the upload since.
   if (!tail) return undefined;
   const [, said, mark] = /^(\d*)(\.?)$/.exec(tail.packets[0]?.[2] ?? "") ?? [];
   return {
@@ -116,9 +115,9 @@ export function receiving(
   return held.state === "receiving" ? held : undefined;
 }
 
-/** Whether only the handler's run is missing. */
+/** Whether the upload has all its bytes, so that the handler can run. */
 export function isWhole(
-  upload: Unfinished,
+  upload: UnfinishedUpload,
   { endsAtLength }: Dialect,
 ): boolean {
   return endsAtLength
@@ -128,38 +127,44 @@ export function isWhole(
 
 /**
  * Runs the handler if the upload is whole, or waits for a run that has begun.
- * So a server that died just before the run leaves it to the next request.
+ * Every call does this, so if a server dies just before the run, the next call starts it.
  */
-export async function settle(
-  upload: Unfinished | undefined,
+export async function finishIfWhole(
+  upload: UnfinishedUpload | undefined,
   context: UploadContext,
   deadline = Infinity,
-): Promise<Unfinished | Finished> {
-  const { store, caller, request, dialect } = context;
-  for (let wait = 2;; wait *= 2) {
-    if (upload && !isWhole(upload, dialect)) return upload;
-    const whole = upload && await seal(upload, context);
-    if (typeof whole === "object") {
-      const facts: Facts = { length: whole.bytes, metadata: upload!.metadata };
-      await runHandler(whole, context, facts);
-    }
-    const held = await store.inspect!(caller);
-    if (typeof held === "string") return await recall(held, context);
-    if (held.state === "answered") {
+): Promise<UnfinishedUpload | FinishedUpload> {
+  const { store, caller, dialect } = context;
+  let wasReceiving = false;
+  const found = await pollRun(
+    async () => {
+      // Another call may have taken over between our last packet and the seal.
+      if (wasReceiving) upload = await takeOver(context);
+      if (upload && !isWhole(upload, dialect)) return upload;
+      const whole = upload && await seal(upload, context);
+      if (typeof whole === "object") {
+        const { metadata } = upload!;
+        await runHandler(whole, context, { length: whole.bytes, metadata });
+      }
+      const held = await store.inspect!(caller);
+      if (typeof held === "string") return await recall(held, context);
+      [upload, wasReceiving] = [undefined, held.state === "receiving"];
+      if (held.state !== "answered") return "running";
       const first = await store.read(caller, 0);
-      if (typeof first === "string") return await recall(first, context);
-      return await concludeUpload(first, context);
-    }
-    if (Date.now() >= deadline || request.signal.aborted) throw stillRunning();
-    await delay(Math.min(wait, LONGEST_POLL_MS));
-    // Another request may have taken over between our last packet and the seal.
-    upload = held.state === "receiving" ? await takeOver(context) : undefined;
-  }
+      return typeof first === "string"
+        ? await recall(first, context)
+        : await concludeUpload(first, context);
+    },
+    context,
+    deadline,
+  );
+  if (found === "running") throw stillRunning();
+  return found;
 }
 
-/** For a request that cannot wait for the handler any longer. */
-export function stillRunning(): Refusal {
-  return new Refusal(
+/** The refusal for a call that cannot wait for the handler any longer. */
+export function stillRunning(): UploadRefusal {
+  return new UploadRefusal(
     503,
     "The upload has arrived, and its handler is still at work",
   );
@@ -169,7 +174,7 @@ export function stillRunning(): Refusal {
 async function recall(
   refusal: SplitRefusal | "running",
   context: Context,
-): Promise<Finished> {
+): Promise<FinishedUpload> {
   const upload = await readReceipt(context);
   if (!upload) throw gone(refusal, context);
   return upload;

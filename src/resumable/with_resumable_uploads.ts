@@ -3,7 +3,7 @@ import { Engine, outliveClient } from "../engine/engine.ts";
 import type { SplitRequestsOptions } from "../engine/options.ts";
 import { canResume } from "../stores/conventions.ts";
 import { reply } from "./answer.ts";
-import { answerCall } from "./calls.ts";
+import { replyToUploadCall } from "./calls.ts";
 import { type Offer, offerOf } from "./dialect.ts";
 import { discover } from "./discover.ts";
 import { recognise, type UploadCall } from "./recognise.ts";
@@ -78,7 +78,7 @@ export function withResumableUploads<Rest extends unknown[]>(
       options.maxAppendBytes ?? Infinity,
     ),
   });
-  const turns = new CallQueue();
+  const queue = new CallQueue();
   const { leaveReceipt, receipt } = engine.settings.store;
   const leavesReceipt = Boolean(leaveReceipt && receipt);
 
@@ -88,16 +88,21 @@ export function withResumableUploads<Rest extends unknown[]>(
     rest: Rest,
   ): Promise<Response> {
     const { dialect, id, method } = call;
-    // Only an override gets here, and the handler would take it for a POST.
+    // Only X-HTTP-Method-Override leads here. The handler is left out, since it would see a POST.
     if (method === "OPTIONS") {
       return discover(request, () => reply(204, {}), offer);
     }
     try {
       dialect.checkVersion(request.headers, method);
-      // No `splitKey` has a colon, so a shared store keeps the dialects apart.
+      // No `splitKey` has a colon, so a shared store keeps the two wrappers' transfers apart.
       const secret = { key: `upload:${id}`, keepsAnswer: true, leavesReceipt };
       const context = await engine.contextOf(request, rest, secret);
-      return await answerCall(call, { ...context, dialect, offer, turns });
+      return await replyToUploadCall(call, {
+        ...context,
+        dialect,
+        offer,
+        queue,
+      });
     } catch (error) {
       return dialect.refuse(engine.explain(error), method, offer);
     }

@@ -1,9 +1,9 @@
 import type { Context } from "../../engine/options.ts";
-import type { Arrivals } from "./arrivals.ts";
+import type { ArrivingPackets } from "./arriving_packets.ts";
 
 /** All that the server knows while it answers one call of the split protocol. */
 export interface SplitContext extends Context {
-  arrivals: Arrivals;
+  arrivals: ArrivingPackets;
   /** Most packets in one raw reply. */
   longestBatch: number;
 }

@@ -17,12 +17,12 @@ import { describeHead } from "../../engine/rebuild_request.ts";
 import { receivePacket } from "./receive.ts";
 import { seal } from "../../engine/intake.ts";
 import { refuse } from "../../engine/refusals.ts";
-import { printRequest, sendList, takeOver } from "./resume.ts";
+import { fingerprintRequest, sendList, takeOver } from "./resume.ts";
 import { lostAnswer, runHandler } from "../../engine/run_handler.ts";
 import { sendBatch, sendPacket, sendStatus } from "./send_answer.ts";
 
-/** Answers one call. Throws a `SplitError` for the client to be told. */
-export async function answerCall(
+/** Replies to one call. Throws a `SplitError` for the client to be told. */
+export async function replyToCall(
   query: Query,
   context: SplitContext,
 ): Promise<Response> {
@@ -30,7 +30,7 @@ export async function answerCall(
   const call = parseCall(query, caller.key !== undefined && canResume(store));
   switch (call.kind) {
     case "packet":
-      return await proceed(
+      return await replyToProgress(
         await receivePacket(call, query.url, context),
         context,
       );
@@ -52,7 +52,7 @@ export async function answerCall(
   }
 }
 
-/** The handler sees this call's headers: those that opened the transfer may be days old. */
+/** Closes an open count. The handler sees this call's headers, since the opening call's may be days old. */
 async function closeRequest(
   call: SealCall,
   url: string,
@@ -64,14 +64,14 @@ async function closeRequest(
     if (length > 0) throw new SplitError(problem, { status: 400 });
   });
   const print = isResumable(caller.key)
-    ? await printRequest(call.count, context)
+    ? await fingerprintRequest(call.count, context)
     : undefined;
   const progress = await seal(call, context);
   if (typeof progress === "object") progress.head = describeHead(request, url);
-  return await proceed(progress, context, print);
+  return await replyToProgress(progress, context, print);
 }
 
-async function proceed(
+async function replyToProgress(
   progress: SplitCommitment,
   context: SplitContext,
   print?: RequestPrint,

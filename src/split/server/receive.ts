@@ -1,4 +1,4 @@
-// The calls that bring a request: its packets, and the one that closes an open count.
+// Takes in the packet that a call brings.
 import { formatOf } from "../../internal/decompress.ts";
 import { codingOf, declaredBytes } from "../../internal/http.ts";
 import { SplitError } from "../../engine/error.ts";
@@ -23,7 +23,7 @@ export async function receivePacket(
     if (packets <= maxPackets) return;
     throw tooLarge("The packet count", "maxPackets", maxPackets);
   };
-  // The packet that opens a count is empty as a rule, and is not counted.
+  // The first packet of an open count is usually empty, so it does not count against `maxPackets`.
   checkCount(isOpen ? index : count ?? 0);
   const first = requestId === undefined;
   if (index < 0 || (first && index >= count!)) return "badIndex";
@@ -52,7 +52,7 @@ export async function receivePacket(
   try {
     // A later packet need not say that the count is open.
     checkCount(index);
-    // The store refuses this, and ends the transfer, before a byte is read.
+    // Reserving too much makes the store refuse, and end the transfer, before a byte is read.
     if (declared > limits.maxRequestBytes) await intake.reserve(declared);
     const problem = `The packet's body broke off${
       coding ? " or is not gzip" : ""

@@ -38,7 +38,7 @@ export async function sendList(
 }
 
 /** Describes the first `count` packets, while the request is still receiving. */
-export async function printRequest(
+export async function fingerprintRequest(
   count: number,
   { store, caller }: SplitContext,
 ): Promise<RequestPrint> {

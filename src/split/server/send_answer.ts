@@ -1,29 +1,23 @@
 // Replies that carry a stored answer, or say how far it has come.
-import { delay } from "../../internal/std.ts";
+import { pollRun } from "../../engine/poll_run.ts";
 import type { SplitAnswerPacket, SplitReading } from "../../stores/contract.ts";
 import { type Envelope, formatEnvelope } from "../wire/envelope.ts";
 import { formatBatch } from "../wire/batch.ts";
 import { announce } from "./announce.ts";
 import type { SplitContext } from "./context.ts";
 import { refuse } from "../../engine/refusals.ts";
-import type { Summary } from "../../engine/run_handler.ts";
+import type { RunSummary } from "../../engine/run_handler.ts";
 
-const LONGEST_POLL_MS = 200;
-
-/** Without a `responseId`, waits for the handler that an earlier call began. */
+/** Sends one packet in an envelope. Without a `responseId`, it first waits for a run that an earlier call began. */
 export async function sendPacket(
   context: SplitContext,
   index: number,
   responseId?: number,
 ): Promise<Response> {
-  const { store, caller, request } = context;
-  let found = await store.read(caller, index, responseId);
-  for (let wait = 2; found === "running"; wait *= 2) {
-    await delay(Math.min(wait, LONGEST_POLL_MS));
-    found = request.signal.aborted
-      ? "unknownRequest"
-      : await store.read(caller, 0);
-  }
+  const { store, caller } = context;
+  const read = (): Promise<SplitReading> =>
+    store.read(caller, index, responseId);
+  const found = await pollRun(read, context);
   return envelopeOf(found, index, context);
 }
 
@@ -60,7 +54,7 @@ export async function sendStatus(context: SplitContext): Promise<Response> {
   const found = state === undefined || state === "answered"
     ? await store.read(caller, 0)
     : state;
-  // A store without `inspect` cannot tell these two apart.
+  // A store without `inspect` calls a receiving transfer unknown, but arriving packets show that it exists.
   const status = found !== "unknownRequest"
     ? found
     : !held && arriving.length > 0
@@ -77,7 +71,7 @@ function envelopeOf(
   context: SplitContext,
 ): Response {
   const answer = packetOf(found, context);
-  const summary: Summary & Pick<Envelope, "request"> = JSON.parse(
+  const summary: RunSummary & Pick<Envelope, "request"> = JSON.parse(
     answer.summary,
   );
   if ("message" in summary) {

@@ -10,8 +10,8 @@ import {
 } from "../wire/query.ts";
 import { Engine, outliveClient } from "../../engine/engine.ts";
 import type { SplitRequestsOptions } from "../../engine/options.ts";
-import { Arrivals } from "./arrivals.ts";
-import { answerCall } from "./protocol.ts";
+import { ArrivingPackets } from "./arriving_packets.ts";
+import { replyToCall } from "./protocol.ts";
 
 /** A raw reply of this size fits under Vercel's and Lambda's caps. */
 const RAW_BYTES = 4_000_000;
@@ -49,7 +49,7 @@ export function withSplitRequests<Rest extends unknown[]>(
   options: SplitRequestsOptions<Rest> = {},
 ): (request: Request, ...rest: Rest) => Response | Promise<Response> {
   const engine = new Engine(handler, options);
-  const arrivals = new Arrivals();
+  const arrivals = new ArrivingPackets();
   const longestBatch = options.responsePacketSize
     ? 1
     : Math.floor(RAW_BYTES / engine.settings.responsePacketSize);
@@ -67,7 +67,7 @@ export function withSplitRequests<Rest extends unknown[]>(
         key,
         keepsAnswer,
       });
-      return await answerCall(query, { ...context, arrivals, longestBatch });
+      return await replyToCall(query, { ...context, arrivals, longestBatch });
     } catch (error) {
       const { message, status } = engine.explain(error);
       const keyed = key === undefined ? undefined : true;

@@ -1,7 +1,7 @@
-// A raw reply: one line of JSON, and then a run of an answer's packets as bytes.
+// A raw reply: one line of JSON, and then a batch of an answer's packets as bytes.
 import { concat } from "../../internal/std.ts";
 
-/** Where a run of packets belongs. */
+/** Where a batch of packets belongs. */
 export interface BatchPlace {
   id: number;
   /** The index of its first packet. */
@@ -28,7 +28,7 @@ export function formatBatch(
   const sizes = packets.map(({ length }) => length);
   const line = JSON.stringify({ status: "raw", ...place, sizes, keyed: true });
   const chunks = [encoder.encode(`${line}\n`), ...packets];
-  // Joining them would cost two copies of the run for each call under way.
+  // Joining them would cost two copies of the batch for each call under way.
   const body = new ReadableStream<Uint8Array>({
     start(controller) {
       for (const chunk of chunks) {
@@ -53,7 +53,7 @@ export function formatBatch(
 export class BatchReader {
   /** The first line, once it has come. */
   head: BatchHead | undefined;
-  /** The chunks that belong to no packet yet. Of another reply, that is all. */
+  /** The chunks that belong to no packet yet. If the reply is not raw, these are all its chunks. */
   chunks: Uint8Array[] = [];
   #length = 0;
   #delivered = 0;

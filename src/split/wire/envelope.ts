@@ -48,9 +48,9 @@ export interface Envelope<Packet = Uint8Array | string> extends Announcement {
   arriving?: [index: number, quietMs: number][];
   /** How many packets the server holds of a request that is resumed. */
   heldPackets?: number;
-  /** Some of them. */
+  /** Those of them whose indexes the call asked about. */
   held?: [index: number, length: number, fingerprint?: string | null][];
-  /** What the request was, if it could be resumed. */
+  /** The fingerprint of the request that an answer belongs to, if its key can resume. */
   request?: RequestPrint;
 }
 

@@ -36,13 +36,13 @@ const NAMES = new Set([
   "splitkey",
   "release",
 ]);
-/** These count only after `getResponse=true`, which no handler ever sees. */
+/** These count only beside `getResponse=true`. On any other call they may be the handler's own. */
 const EXTRA_NAMES = new Set(["splitrun", "splitask"]);
 
 /** A key that starts with this promises that its client will release. */
 export const KEEPING_PREFIX = "keep.";
 
-/** One that starts with this does so too, and asks for fingerprints. */
+/** A key that starts with this promises that too, and asks the server to fingerprint each packet. */
 export const RESUMING_PREFIX = "resume.";
 
 /** How many indexes one list of held packets covers. */
@@ -114,7 +114,7 @@ export function parseCall(query: Query, mayBeOpen: boolean): Call {
   const word = mayBeOpen && single(query, "maxPackets");
   const count = word === "open" || word === "end"
     ? Infinity
-    // Too many digits make an infinite number, which is no open count.
+    // A number with too many digits parses as Infinity, which must not pass for an open count.
     : clamp(integer(query, "maxPackets"));
   const requestId = integer(query, "requestId");
   if (count !== undefined && count < 1) {
@@ -142,7 +142,7 @@ export function formatCall(url: string, call: Call, key: string): string {
 }
 
 function queryOf(call: Call): string {
-  // A server that knows nothing of these still keeps them from its handler.
+  // With this prefix, even a server that does not know the call keeps it from its handler.
   const aside = "getResponse=true&responseId=-1";
   switch (call.kind) {
     case "release":

@@ -6,7 +6,7 @@ interface Arrival {
   movedAt: number;
 }
 
-/** Packets whose requests died unnoticed, as on Workers, must not pile up. */
+/** On Workers a call can die unnoticed, and such entries must not pile up. */
 const MOST_TRANSFERS = 10_000;
 
 /** The calls that a busy server shares out among its clients. */
@@ -18,7 +18,7 @@ const PLENTY_OF_CALLS = 32;
  * The keyed packets that this server is reading now. `fetch` does not say how
  * much of a body has left, so a client asks here to tell slow from dead.
  */
-export class Arrivals {
+export class ArrivingPackets {
   #byScope = new Map<string, Set<Arrival>>();
 
   /** Notes that a packet has begun. Call `moved` for each chunk, and then `end`. */
