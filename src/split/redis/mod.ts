@@ -5,6 +5,6 @@
  * @module
  */
 export type { RedisBodies } from "../../stores/bodies/contract.ts";
-export type { RedisClient } from "../../stores/redis/link.ts";
+export type { RedisClient } from "../../stores/redis/client.ts";
 export { RedisStore } from "../../stores/redis/store.ts";
 export type { RedisStoreOptions } from "../../stores/redis/options.ts";

@@ -6,7 +6,7 @@ import {
   OwnLink,
   type RedisClient,
   transact,
-} from "./link.ts";
+} from "./client.ts";
 import { UnexpectedReply } from "./replies.ts";
 import { SendWindow } from "./send_window.ts";
 

@@ -1,7 +1,7 @@
 // Keeps the leases of running handlers alive while a busy server's timers are late.
 import { setBackgroundTimeout, type Timer } from "../../internal/time.ts";
 import { HEARTBEAT_MS } from "../conventions.ts";
-import type { Run } from "./keeper.ts";
+import type { Run } from "./storage.ts";
 
 /** A run that misses this many heartbeats, although timers fire, has been given up. */
 const MISSED_BEATS = 3;

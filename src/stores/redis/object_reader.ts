@@ -2,7 +2,7 @@
 import { crc32 } from "node:zlib";
 import { ignore } from "../../internal/errors.ts";
 import type { RedisBodies } from "../bodies/contract.ts";
-import type { Part } from "./keeper.ts";
+import type { Part } from "./storage.ts";
 import { OBJECT_BYTES, type Place } from "./object_writer.ts";
 
 const AHEAD_BYTES = 2 * OBJECT_BYTES;

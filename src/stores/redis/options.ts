@@ -5,7 +5,7 @@ import {
   show,
 } from "../../internal/check_option.ts";
 import type { RedisBodies } from "../bodies/contract.ts";
-import type { RedisClient } from "./link.ts";
+import type { RedisClient } from "./client.ts";
 
 /** Options for {@linkcode RedisStore}. Give either `url` or `client`. */
 export interface RedisStoreOptions {

@@ -5,18 +5,18 @@ import type { SplitCaller } from "../contract.ts";
 import { scopeOf } from "../conventions.ts";
 import type { Connection, Exchange } from "./connection.ts";
 import { Leases } from "./leases.ts";
-import type { Command } from "./link.ts";
-import { OBJECTS_SCRIPT } from "./objects_script.ts";
-import { RECORDS_SCRIPT } from "./records_script.ts";
+import type { Command } from "./client.ts";
+import { OBJECTS_SCRIPT } from "./lua/objects.ts";
+import { RECORDS_SCRIPT } from "./lua/records.ts";
 import {
   parsePackets,
   parseReply,
   type Reply,
   type StepName,
 } from "./replies.ts";
-import { RESUME_SCRIPT } from "./resume_script.ts";
-import { ROOM_SCRIPT } from "./room_script.ts";
-import { STEPS_SCRIPT } from "./steps_script.ts";
+import { RESUME_SCRIPT } from "./lua/resume.ts";
+import { ROOM_SCRIPT } from "./lua/room.ts";
+import { STEPS_SCRIPT } from "./lua/steps.ts";
 
 /** A step's name and arguments. The script sees all but `text` as JSON. */
 interface Step<Name extends StepName = StepName> {

@@ -21,16 +21,16 @@ import {
   transferCost,
   transferEnded,
 } from "../conventions.ts";
-import { AnswerReader } from "./answer_reader.ts";
-import { BucketKeeper } from "./bucket_keeper.ts";
-import { Collector } from "./collector.ts";
+import { AnswerReader } from "./read_joiner.ts";
+import { BucketKeeper } from "./bucket_storage.ts";
+import { Collector } from "./object_deleter.ts";
 import { Connection } from "./connection.ts";
-import type { Keeper, Part } from "./keeper.ts";
+import type { Keeper, Part } from "./storage.ts";
 import { readAhead } from "./object_reader.ts";
 import { OBJECT_BYTES } from "./object_writer.ts";
-import { IN_BUCKET } from "./objects_script.ts";
+import { IN_BUCKET } from "./lua/objects.ts";
 import { type RedisStoreOptions, resolveOptions } from "./options.ts";
-import { RedisKeeper } from "./redis_keeper.ts";
+import { RedisKeeper } from "./redis_storage.ts";
 import { asCommitment, asHolding } from "./replies.ts";
 import { Script } from "./script.ts";
 

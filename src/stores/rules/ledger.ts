@@ -1,5 +1,5 @@
 // Counts what a store holds, and decides who gets room when it is short.
-// docs/full-store.md explains the rules, and redis/room_script.ts has them in Lua.
+// docs/full-store.md explains the rules, and redis/lua/room.ts has them in Lua.
 import type { SplitCaller } from "../contract.ts";
 import { MOST_QUIET, QUIET_MS } from "../conventions.ts";
 

@@ -11,7 +11,7 @@ import {
   type S3BodiesOptions,
   type S3Settings,
 } from "./options.ts";
-import { judge, type Verdict } from "./verdict.ts";
+import { judge, type Verdict } from "./failure.ts";
 
 /** A failed get costs a handler its whole request. The others can be repeated later. */
 const ATTEMPTS = { GET: 7, PUT: 4, DELETE: 4 };

@@ -1,5 +1,5 @@
 // The part of the Lua script that decides who gets room. It has the rules of store/ledger.ts.
-import { MAX_MARKERS, MOST_QUIET, QUIET_MS } from "../conventions.ts";
+import { MAX_MARKERS, MOST_QUIET, QUIET_MS } from "../../conventions.ts";
 
 /** Lua. It follows `RECORDS_SCRIPT`. Servers of 0.1.0 leave stale members in `yielding`, `waiting` and `kept`. */
 export const ROOM_SCRIPT = `

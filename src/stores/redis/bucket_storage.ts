@@ -9,7 +9,7 @@ import type {
 } from "../contract.ts";
 import { costOf, HEARTBEAT_MS, randomId } from "../conventions.ts";
 import type { RedisBodies } from "../bodies/contract.ts";
-import type { Arrival, Keeper, Part, Run } from "./keeper.ts";
+import type { Arrival, Keeper, Part, Run } from "./storage.ts";
 import { fetchPlaces } from "./object_reader.ts";
 import { ObjectWriter, type Place } from "./object_writer.ts";
 import { asReadings, type Reply } from "./replies.ts";

@@ -1,7 +1,7 @@
 // The start of the Lua script: how transfers are kept, counted and ended.
 // docs/redis.md describes the keys.
-import { MAX_MARKERS, PACKET_COST } from "../conventions.ts";
-import { IN_BUCKET, REVIEW_MS } from "./objects_script.ts";
+import { MAX_MARKERS, PACKET_COST } from "../../conventions.ts";
+import { IN_BUCKET, REVIEW_MS } from "./objects.ts";
 
 /** Lua. `ARGV[1]` is the call as JSON, and `KEYS[1]` starts every key. */
 export const RECORDS_SCRIPT = `

@@ -7,7 +7,7 @@ import type {
   SplitRefusal,
 } from "../contract.ts";
 import { costOf, NoRoom, randomId, transferEnded } from "../conventions.ts";
-import type { Arrival, Keeper, Part, Run } from "./keeper.ts";
+import type { Arrival, Keeper, Part, Run } from "./storage.ts";
 import { asReadings, NEEDS_BODIES, type Reply } from "./replies.ts";
 import type { Script } from "./script.ts";
 

@@ -1,7 +1,7 @@
 // The Lua script's steps: one function for each method that a `SplitStore` must have.
-import { LINGER_MS, PACKET_COST } from "../conventions.ts";
-import { IN_BUCKET } from "./objects_script.ts";
-import { NEEDS_BODIES } from "./replies.ts";
+import { LINGER_MS, PACKET_COST } from "../../conventions.ts";
+import { IN_BUCKET } from "./objects.ts";
+import { NEEDS_BODIES } from "../replies.ts";
 
 /**
  * Lua. `ARGV[2]` is a head, a summary or a packet's places. Lua copies and hashes every string that
