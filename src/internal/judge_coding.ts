@@ -21,7 +21,7 @@ export interface Label {
 }
 
 /** The start of a body. */
-export interface Sample {
+interface Sample {
   /** Its bytes. */
   bytes: Uint8Array;
   /** Whether there are no more. */
@@ -29,7 +29,7 @@ export interface Sample {
 }
 
 /** `"either"` is a valid encoding that may itself be the content: a `.gz` file. */
-export type Verdict = "encoded" | "decoded" | "either";
+type CodingVerdict = "encoded" | "decoded" | "either";
 
 const SIGNATURES = new Map([
   ["gzip", [0x1f, 0x8b]],
@@ -43,6 +43,7 @@ const FILE_TYPES: Record<string, RegExp> = {
   zstd: /zstd/i,
 };
 const VAGUE_TYPE = /^$|octet-stream/i;
+const SAMPLE_ENDED = "The sample has ended";
 const TEXT_SAMPLE = 65_536;
 const runtime = globalThis.navigator?.userAgent ?? "";
 
@@ -55,27 +56,35 @@ export function labelOf(response: Response): Label | undefined {
   const coding = codingOf(headers)?.split(",").at(-1)?.trim();
   // A range of an encoded body cannot be decoded alone.
   if (!coding || !body || status === 206) return;
-  if (!formatOf(coding) && !SIGNATURES.has(coding)) return;
+  if (isRecognisable(coding)) return labelWith({ headers, url }, coding, body);
+}
+
+/** The label of a body whose last coding is `coding`. */
+export function labelWith(
+  { headers, url }: { headers: Headers; url?: string },
+  coding: string,
+  body?: ReadableStream<Uint8Array>,
+): Label {
   const length = headers.get("content-length") ?? "";
   return {
     coding,
     // `new Response(r.body, r)` loses the URL, but keeps the server's Date.
     origin: url ? "fetched" : headers.has("date") ? "copied" : "made",
-    byteStream: runtime.startsWith("Bun") || isByteStream(body),
+    byteStream: !body || runtime.startsWith("Bun") || isByteStream(body),
     length: /^\d+$/.test(length) ? Number(length) : undefined,
     type: headers.get("content-type") ?? "",
   };
 }
 
-/** Damaged data is `"encoded"`, so that decoding it fails. */
+/** Says whether a body still has its coding. Damaged data is `"encoded"`, so that decoding it fails. */
 export async function judgeCoding(
   label: Label,
   sample: Sample,
-): Promise<Verdict> {
+): Promise<CodingVerdict> {
   const { coding, origin, length, type } = label;
   const { bytes, whole } = sample;
-  const signature = SIGNATURES.get(coding);
-  if (signature?.some((byte, at) => bytes[at] !== byte)) return "decoded";
+  if (bytes.length === 0 || lacksSignature(coding, bytes)) return "decoded";
+  if (!isRecognisable(coding)) return "encoded";
   if (origin === "made") {
     return isText(sample) && !(whole && await decodes(coding, sample))
       ? "decoded"
@@ -87,7 +96,7 @@ export async function judgeCoding(
   if (origin === "fetched" && otherLength) return "decoded";
   if (!sameLength && isText(sample)) return "decoded";
   if (!otherLength && isLeftAlone(coding)) return "encoded";
-  if (!signature && !await decodes(coding, sample)) {
+  if (!SIGNATURES.has(coding) && !await decodes(coding, sample)) {
     const damaged = sameLength
       ? !isText(sample)
       : !otherLength && coding === "deflate" && hasZlibHeader(bytes);
@@ -100,6 +109,32 @@ export async function judgeCoding(
   const namesFormat = FILE_TYPES[coding.replace("x-", "")].test(type);
   if (otherLength || namesFormat) return "decoded";
   return VAGUE_TYPE.test(type) ? "either" : "encoded";
+}
+
+/** Whether the start of a long body shows by itself that it is not in `coding`. */
+export function isPlain(coding: string, sample: Sample): boolean {
+  return lacksSignature(coding, sample.bytes) || isText(sample);
+}
+
+/**
+ * Whether the sample is valid Brotli only by chance, as some random data is:
+ * all of it lies in one stored or skipped block (RFC 7932, section 9.2), of a
+ * length that an encoder is unlikely to choose.
+ */
+export function mimicsBrotli(label: Label, { bytes, whole }: Sample): boolean {
+  if (label.coding !== "br" || label.origin === "made" || whole) return false;
+  const header = bytes.subarray(0, 5).reduceRight((n, byte) => n * 256 + byte);
+  const windowBits = bytes[0] & 1 ? bytes[0] & 14 ? 4 : 7 : 1;
+  const bits = (at: number, count: number): number =>
+    Math.floor(header / 2 ** (windowBits + at)) % 2 ** count;
+  // The flag of a last block is followed by one more bit.
+  const isSkipped = bits(bits(0, 1) + 1, 5) === 0b11011;
+  if (isSkipped) return true;
+  const isStored = bits(0, 3) === 0b100 && bits(27, 1) === 1;
+  const size = bits(3, 24) + 1;
+  // An encoder's block is a multiple of 64 KiB, unless it ends the body.
+  const endsBody = Math.abs((label.length ?? 0) - size) <= 8;
+  return isStored && size + 8 > bytes.length && size % 65_536 > 0 && !endsBody;
 }
 
 /** The format of a body in `coding`. Some servers send deflate without its wrapper. */
@@ -132,6 +167,16 @@ function isLeftAlone(coding: string): boolean {
     /^(Deno|Cloudflare-Workers)/.test(runtime);
 }
 
+/** zstd cannot be undone here, but is known by its first bytes. */
+function isRecognisable(coding: string): boolean {
+  return formatOf(coding) !== undefined || SIGNATURES.has(coding);
+}
+
+function lacksSignature(coding: string, bytes: Uint8Array): boolean {
+  return SIGNATURES.get(coding)?.some((byte, at) => bytes[at] !== byte) ??
+    false;
+}
+
 function hasZlibHeader([method, flags]: Uint8Array): boolean {
   return (method & 0x8f) === 8 && (method * 256 + flags) % 31 === 0;
 }
@@ -150,30 +195,38 @@ function isText({ bytes, whole }: Sample): boolean {
 }
 
 /** Whether the sample is valid in `coding`, as far as it goes. */
-async function decodes(
+function decodes(
   coding: string,
   { bytes, whole }: Sample,
 ): Promise<boolean> {
-  const ranOut = new Error("The sample has ended");
   let at = 0;
   const input = new ReadableStream<Uint8Array>({
     pull(controller) {
       if (at < bytes.length) controller.enqueue(bytes.slice(at, at += 2048));
       else if (whole) controller.close();
-      else throw ranOut;
+      else throw new Error(SAMPLE_ENDED);
     },
   }, { highWaterMark: 0 });
-  const reader = decompress(input, formatOfBody(coding, bytes)!).getReader();
+  return isValidStream(input, formatOfBody(coding, bytes)!, () => at);
+}
+
+/** Whether `input` decodes to its end, or grows well past the `fed` bytes so far. */
+export async function isValidStream(
+  input: ReadableStream<Uint8Array>,
+  format: Format,
+  fed: () => number,
+): Promise<boolean> {
+  const reader = decompress(input, format).getReader();
   try {
-    for (let size = 0; size < at + CONVINCING_GROWTH;) {
+    for (let size = 0; size < fed() + CONVINCING_GROWTH;) {
       const { value } = await reader.read();
       if (!value) break;
       size += value.length;
     }
     return true;
   } catch (error) {
-    // Not by identity: workerd copies an error that passes through its streams.
-    return (error as Error)?.message === ranOut.message;
+    // The message is compared, because workerd copies an error in its streams.
+    return (error as Error)?.message === SAMPLE_ENDED;
   } finally {
     reader.cancel().catch(ignore);
   }

@@ -4,7 +4,6 @@ import { show } from "../internal/check_option.ts";
 import {
   dropEncodedFields,
   judgeCoding,
-  type Label,
   labelOf,
 } from "../internal/judge_coding.ts";
 import { ignore } from "../internal/errors.ts";
@@ -50,7 +49,11 @@ export async function readSource(
   const label = source instanceof Response ? labelOf(source) : undefined;
   const body = await readBody(source.body, headers, maxTotalSize);
   headers.delete("transfer-encoding");
-  if (await wasDecoded(label, body)) dropEncodedFields(headers);
+  // `fetch` decodes most bodies, and keeps the headers that say otherwise.
+  if (label && label.origin !== "made" && body.length > 0) {
+    const verdict = await judgeCoding(label, { bytes: body, whole: true });
+    if (verdict === "decoded") dropEncodedFields(headers);
+  }
   return { start: startLineOf(source), headers, body };
 }
 
@@ -89,15 +92,6 @@ async function readBody(
     reader.cancel(error).catch(ignore);
     throw error;
   }
-}
-
-/** `fetch` decodes most bodies, and keeps the headers that say otherwise. */
-async function wasDecoded(
-  label: Label | undefined,
-  bytes: Uint8Array,
-): Promise<boolean> {
-  if (!label || label.origin === "made" || bytes.length === 0) return false;
-  return await judgeCoding(label, { bytes, whole: true }) === "decoded";
 }
 
 function startLineOf(source: MessageSource): StartLine | undefined {

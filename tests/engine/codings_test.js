@@ -1,7 +1,9 @@
-import { assert, assertEquals } from "@std/assert";
+import { assert, assertEquals, assertRejects } from "@std/assert";
+import { Buffer } from "node:buffer";
 import zlib from "node:zlib";
 import { Message, splitFetch } from "../../mod.ts";
 import { codedAnswer } from "../install/codings.js";
+import { randomBytes } from "../support/bytes.js";
 import { checkCodings, codedOrigin } from "../support/coded_origin.js";
 import { testWith } from "../support/harness.js";
 import { splitServer } from "../support/split.js";
@@ -60,5 +62,85 @@ test("a message keeps the headers of a coding only with its bytes", async () => 
         }
       }
     }
+  }
+});
+
+const noise = randomBytes(1_500_000);
+
+/** Gives `body` in chunks, with the headers that a copy of a fetched answer has. */
+async function throughServer(body, headers) {
+  using server = splitServer(() => {
+    let at = 0;
+    const stream = new ReadableStream({
+      type: "bytes",
+      pull(controller) {
+        controller.enqueue(new Uint8Array(body.subarray(at, at += 100_000)));
+        if (at >= body.length) controller.close();
+      },
+    });
+    const date = new Date().toUTCString();
+    return new Response(stream, {
+      headers: { date, "content-type": "image/x-test", ...headers },
+    });
+  });
+  return Buffer.from(await (await splitFetch(server.url)).bytes());
+}
+
+/** The header of a stored block of Brotli. */
+function storedBlock(size) {
+  const header = Buffer.alloc(4);
+  header.writeUInt32LE(0x8000004b + (size - 1) * 128);
+  return header;
+}
+
+test("a body longer than the sample comes right", async () => {
+  const mimic = Buffer.concat([storedBlock(1_400_001), noise]);
+  const skipping = Buffer.concat([Buffer.from([0xec, 0, 0, 0x70]), noise]);
+  const stored = Buffer.concat([
+    storedBlock(noise.length),
+    noise,
+    Buffer.of(3),
+  ]);
+  const gzip = zlib.gzipSync(noise, { level: 0 });
+  for (
+    const [name, coding, body, length, expected] of [
+      ["mimic", "br", mimic, undefined, mimic],
+      ["mimic with a length", "br", mimic, mimic.length + 5, mimic],
+      ["mimic of a skipped block", "br", skipping, undefined, skipping],
+      ["one stored block", "br", stored, stored.length, noise],
+      ["still encoded", "gzip", gzip, gzip.length, noise],
+      ["never encoded", "gzip", noise, noise.length, noise],
+    ]
+  ) {
+    const headers = {
+      "content-encoding": coding,
+      ...length && { "content-length": length },
+    };
+    assert((await throughServer(body, headers)).equals(expected), name);
+  }
+});
+
+test("a verdict that the body's end refutes is a failure", async () => {
+  const stored = Buffer.concat([
+    storedBlock(noise.length),
+    noise,
+    Buffer.of(3),
+  ]);
+  const gzip = zlib.gzipSync(noise, { level: 0 });
+  for (
+    const [body, coding, headers] of [
+      [stored, "br", {}],
+      [gzip, "gzip", { "content-length": gzip.length + 40 }],
+      [gzip, "gzip", {
+        "content-length": gzip.length,
+        "content-type": "application/gzip",
+      }],
+    ]
+  ) {
+    await assertRejects(
+      () => throughServer(body, { "content-encoding": coding, ...headers }),
+      Error,
+      "The handler failed",
+    );
   }
 });
