@@ -45,7 +45,7 @@ export class BodyPlacer {
   #end: number | undefined;
   #parser: Machine | undefined;
   #events: ParserEvent[] = [];
-  #tripwire: Tripwire | undefined;
+  #watch: DelimiterWatch | undefined;
 
   /** The layout must be one that has a body. */
   constructor(layout: Layout, destination: Destination) {
@@ -53,7 +53,7 @@ export class BodyPlacer {
     if (layout.kind === "range") this.#begin(layout);
     else this.#end = layout.total;
     if (layout.kind !== "multipart") return;
-    this.#tripwire = new Tripwire(layout.framing.boundary);
+    this.#watch = new DelimiterWatch(layout.framing.boundary);
     this.#parser = new Machine(layout.framing, LIMITS, {
       header: (bytes, offset) =>
         this.#events.push(toHeaders(readHeaderBlock(bytes, offset))),
@@ -61,7 +61,7 @@ export class BodyPlacer {
     });
   }
 
-  /** Places the next chunk, and is done with it on return. */
+  /** Places the next chunk, which the caller may then reuse. */
   async write(chunk: Uint8Array): Promise<void> {
     const parser = this.#parser;
     if (parser) return await this.#parse(() => parser.write(chunk));
@@ -88,7 +88,7 @@ export class BodyPlacer {
 
   async #place(bytes: Uint8Array): Promise<void> {
     const destination = this.#destination;
-    const doubtful = this.#tripwire?.trips(bytes);
+    const doubtful = this.#watch?.hasSeen(bytes);
     while (bytes.length > 0) {
       const first = this.offset;
       const count = await destination.write(first, bytes);
@@ -124,7 +124,7 @@ export class BodyPlacer {
       const range = readRange(event.get("content-range"));
       await this.#destination.part(range, event);
       this.#begin(range);
-      this.#tripwire!.reset();
+      this.#watch!.reset();
       return;
     }
     await this.#place(event.chunk);
@@ -137,11 +137,11 @@ export class BodyPlacer {
  * learns that only later. So a part that holds the delimiter stays in doubt
  * until its own end proves its length.
  */
-class Tripwire {
+class DelimiterWatch {
   #scanner: Scanner;
   #length: number;
   #tail: Uint8Array = new Uint8Array();
-  #tripped = false;
+  #seen = false;
 
   constructor(boundary: string) {
     const needle = fromByteString(`\n--${boundary}`);
@@ -151,16 +151,16 @@ class Tripwire {
 
   reset(): void {
     this.#tail = new Uint8Array();
-    this.#tripped = false;
+    this.#seen = false;
   }
 
-  trips(chunk: Uint8Array): boolean {
-    if (this.#tripped) return true;
+  hasSeen(chunk: Uint8Array): boolean {
+    if (this.#seen) return true;
     const bytes = this.#tail.length > 0 ? concat([this.#tail, chunk]) : chunk;
     this.#scanner.nextChunk();
     const at = this.#scanner.find(bytes, 0);
-    this.#tripped = at + this.#length <= bytes.length;
+    this.#seen = at + this.#length <= bytes.length;
     this.#tail = new Uint8Array(bytes.subarray(at, at + this.#length));
-    return this.#tripped;
+    return this.#seen;
   }
 }

@@ -82,7 +82,7 @@ async function fileEntity(path: string): Promise<Entity | 403 | 404> {
   const { size, ino } = info;
   const mtime = info.mtime ?? new Date(0);
   const changed = (): Error => new Error(`${path} changed while it was served`);
-  // Opened on the first read, so that a response that nobody reads leaks nothing.
+  // The file is opened on the first read, so that an unread response leaks nothing.
   let file: Deno.FsFile | undefined;
   let position = 0;
   const entity: Entity = {

@@ -238,7 +238,7 @@ export class RangeSaver {
       close: async () => {
         await placer.close();
         if (layout.kind === "whole") this.#length = placer.offset;
-        // Not sooner: callers resume from the file's size, which must not run ahead.
+        // The length is set only now, because callers resume from the file's size.
         if (truncate && this.#length !== undefined) {
           await this.#file.truncate(this.#length + this.#delta);
         }

@@ -57,7 +57,7 @@ export async function serveRanges(
   if (method !== "GET" && method !== "HEAD") {
     return new Response(null, { status: 405, headers: { allow: "GET, HEAD" } });
   }
-  // Before the file is looked at, or it could change within a "past" second.
+  // The clock is read before the file, which could otherwise change within a second that counts as past.
   const now = Date.now();
   const entity = await openEntity(source);
   if (typeof entity === "number") return new Response(null, { status: entity });

@@ -48,7 +48,7 @@ export async function verify(
   signal: AbortSignal,
 ): Promise<void> {
   if (checksums.length === 0) return;
-  // Web Crypto cannot hash a stream, and an import would keep browsers out.
+  // Web Crypto cannot hash a stream, and a static import would break browsers.
   const { createHash } = process.getBuiltinModule("node:crypto");
   const hashes = checksums.map(({ algorithm }) => createHash(algorithm));
   await pump((await Deno.open(path)).readable, (chunk) => {

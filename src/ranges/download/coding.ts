@@ -62,9 +62,7 @@ export function isPackedTwice(path: string): Promise<boolean> {
     const start = await readAt(file, 0, 65_536);
     const reader = decompress(new Blob([start as BlobPart]).stream(), "gzip")
       .getReader();
-    const { value = [] } = await reader.read().catch(() => ({
-      value: undefined,
-    }));
+    const value = (await reader.read().catch(ignore))?.value ?? [];
     await reader.cancel().catch(ignore);
     return value[0] === 0x1f && value[1] === 0x8b;
   });

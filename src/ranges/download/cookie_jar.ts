@@ -1,4 +1,4 @@
-// The one door to tough-cookie. It is large, so import this file only on demand.
+// Wraps tough-cookie. That package is large, so import this file only on demand.
 // deno-lint-ignore-file no-import-prefix
 import { CookieJar } from "npm:tough-cookie@6.1.1";
 

@@ -9,7 +9,7 @@ export class Credentials {
   #settings: Settings;
   /** An Authorization for each origin whose URL had a user. */
   #logins = new Map<string, string>();
-  /** One for each origin, as a shared jar would ignore port and scheme. */
+  /** Each origin has its own jar, as a shared jar would ignore port and scheme. */
   #jars = new Map<string, Jar>();
 
   constructor(settings: Settings) {
@@ -17,7 +17,7 @@ export class Credentials {
     this.takeLogin(settings.url);
   }
 
-  /** Keeps the user and password of `url` for its origin, and gives the rest. */
+  /** Keeps the user and password of `url` for its origin, and gives the URL without them. */
   takeLogin(url: URL): URL {
     if (url.username || url.password) {
       const login = `${url.username}:${url.password}`.replace(

@@ -1,7 +1,7 @@
 import { ignore } from "../../internal/errors.ts";
 import { fromFileUrl } from "../../internal/std.ts";
 import { DownloadError } from "../error.ts";
-import { finish, type Finished } from "./finish.ts";
+import { decodeAndVerify, type VerifiedFile } from "./decode_and_verify.ts";
 import { findName } from "./find_name.ts";
 import {
   type DownloadOptions,
@@ -12,7 +12,7 @@ import {
 } from "./options.ts";
 import { Source } from "./source.ts";
 import { Target } from "./target.ts";
-import { Transfer } from "./transfer.ts";
+import { DownloadLoop } from "./download_loop.ts";
 
 /**
  * Downloads a URL into a file, over several connections, and resumes what an
@@ -85,14 +85,13 @@ async function run(
     const target = await Target.open(path, settings);
     try {
       settings.onPath?.(target.path);
-      const { path, length } = await fetchVerified(
-        target,
-        sources,
-        settings,
-        given,
-      );
-      await target.publish(path);
-      return { length, written: target.written, path: target.path };
+      const file = await fetchVerified(target, sources, settings, given);
+      await target.publish(file.path);
+      return {
+        length: file.length,
+        written: target.written,
+        path: target.path,
+      };
     } catch (error) {
       await target.close();
       throw error;
@@ -103,22 +102,22 @@ async function run(
   }
 }
 
-/** Where a wrong hash may come of putting sources together, each then gets a try alone. */
+/** Fetches from all sources at once. After a wrong hash, which mixing them may cause, tries each alone. */
 async function fetchVerified(
   target: Target,
   sources: Source[],
   settings: Settings,
   given: Response | undefined,
-): Promise<Finished> {
+): Promise<VerifiedFile> {
   const isInherited = target.saved.size > 0;
-  const together = new Transfer(sources, target, settings);
+  const together = new DownloadLoop(sources, target, settings);
   const attempt = async (
-    transfer: Transfer,
+    loop: DownloadLoop,
     response?: Response,
-  ): Promise<Finished | DownloadError> => {
-    if (settings.ranges?.length !== 0) await transfer.run(response);
+  ): Promise<VerifiedFile | DownloadError> => {
+    if (settings.ranges?.length !== 0) await loop.run(response);
     try {
-      const finished = await finish(target, settings);
+      const finished = await decodeAndVerify(target, settings);
       settings.signal.throwIfAborted();
       return finished;
     } catch (error) {
@@ -131,15 +130,15 @@ async function fetchVerified(
   };
   const first = await attempt(together, given);
   if (!(first instanceof DownloadError)) return first;
-  const isSuspect = isInherited || together.mayBeMixed;
+  const isSuspect = isInherited || together.guard.mayBeMixed;
   for (const source of sources.slice(isSuspect ? 0 : 1)) {
     source.forget();
-    const alone = new Transfer([source], target, {
+    const alone = new DownloadLoop([source], target, {
       ...settings,
       isStrict: true,
     });
     const outcome = await attempt(alone).catch((error) => {
-      // The first fault says more than a mirror's.
+      // A mirror's failure must not hide the wrong hash that came first.
       if (error instanceof DownloadError && sources.length > 1) return error;
       throw error;
     });

@@ -4,10 +4,10 @@ import { startWatchdog } from "../../internal/time.ts";
 import { DownloadError } from "../error.ts";
 import type { Layout } from "../layout.ts";
 import { formatRange } from "../range_header.ts";
-import { saveBody, type Saving } from "./save_body.ts";
+import { saveBody, type SaveContext } from "./save_body.ts";
 
-/** What the transfer gives each request. */
-export interface Exchange extends Omit<Saving, "onActivity"> {
+/** What the download loop gives each request. */
+export interface ExchangeContext extends Omit<SaveContext, "onActivity"> {
   stallTimeoutMs: number;
   /** Whether to let the server say that the file has changed. */
   sendsIfRange: boolean;
@@ -17,7 +17,7 @@ export interface Exchange extends Omit<Saving, "onActivity"> {
   admit(response: Response, rangesAsked: number): Promise<Layout | undefined>;
 }
 
-/** With these, Deno's `fetch` gives the bytes as they are sent. */
+/** The headers of a request. They make Deno's `fetch` leave the body's coding alone. */
 export function headersFor(
   range: string | undefined,
   ifRange?: string,
@@ -33,16 +33,16 @@ export function stalledError(ms: number): DownloadError {
   return new DownloadError("stalled", `The server sent nothing for ${ms} ms`);
 }
 
-/** Makes the lane's request, and saves what it brings. A lane that is stopped as needless just ends. */
-export async function exchange(job: Exchange): Promise<void> {
-  const { lane, stallTimeoutMs, sendsIfRange } = job;
-  const { source, signal } = lane;
+/** Makes the request and saves its body. A request that is stopped as needless ends without an error. */
+export async function exchange(job: ExchangeContext): Promise<void> {
+  const { request, stallTimeoutMs, sendsIfRange } = job;
+  const { source, signal } = request;
   const watchdog = startWatchdog(
     stallTimeoutMs,
-    () => lane.stop(stalledError(stallTimeoutMs)),
+    () => request.stop(stalledError(stallTimeoutMs)),
   );
-  const { header, count } = formatRange(lane.ranges, source.mostRanges);
-  if (count > 0) lane.ranges = lane.ranges.slice(0, count);
+  const { header, count } = formatRange(request.ranges, source.mostRanges);
+  if (count > 0) request.ranges = request.ranges.slice(0, count);
   let response = job.given;
   try {
     const ifRange = sendsIfRange ? source.version?.ifRange : undefined;
@@ -51,7 +51,7 @@ export async function exchange(job: Exchange): Promise<void> {
       signal,
     );
     signal.throwIfAborted();
-    lane.retryAfter = response.headers.get("retry-after");
+    request.retryAfter = response.headers.get("retry-after");
     const layout = await job.admit(response, count);
     if (!layout) return;
     watchdog.feed();

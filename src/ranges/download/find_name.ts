@@ -3,11 +3,10 @@ import { ignore } from "../../internal/errors.ts";
 import { basename, join } from "../../internal/std.ts";
 import { startWatchdog } from "../../internal/time.ts";
 import { DownloadError } from "../error.ts";
-
 import { headersFor, stalledError } from "./exchange.ts";
 import { withFile } from "../../internal/files.ts";
 import type { Settings } from "./options.ts";
-import { explainFolder, jobOf, parseParts } from "./resume_file.ts";
+import { explainFolder, jobOf, parseResumeFile } from "./resume_file.ts";
 import { RESUME_SUFFIX } from "./side_files.ts";
 import type { Source } from "./source.ts";
 
@@ -20,7 +19,7 @@ export async function findName(
   const earlier = await findUnfinished(folder, settings);
   if (earlier) return { path: join(folder, earlier) };
   const response = await open(first, settings);
-  // The transfer knows what to do after a failure, and names the file when it comes.
+  // After a failure the URL gives a provisional name. The download loop retries, and then renames.
   const named = response?.ok
     ? response
     : Object.defineProperty(new Response(), "url", {
@@ -41,7 +40,7 @@ async function findUnfinished(
   for (const { name, isFile } of entries) {
     if (!isFile || !name.endsWith(RESUME_SUFFIX)) continue;
     const text = await Deno.readTextFile(join(folder, name)).catch(ignore);
-    for (const part of parseParts(text ?? "")) {
+    for (const part of parseResumeFile(text ?? "")) {
       if (typeof part.stem !== "string" || part.slot === undefined) continue;
       if (part.link === link) return basename(part.stem);
       if (part.place === place && await isIdle(join(folder, name))) {

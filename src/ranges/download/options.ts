@@ -10,7 +10,7 @@ import { type Checksum, parseChecksum } from "./checksum.ts";
 
 /** How far a download has come. */
 export interface DownloadProgress {
-  /** Bytes on disk, with those of earlier runs. A restart sets it back. */
+  /** Bytes on disk, with those of earlier downloads. A restart sets it back. */
   bytes: number;
   /** Bytes wanted in all, once known. */
   totalBytes: number | undefined;
@@ -24,7 +24,7 @@ export interface DownloadProgress {
 export interface DownloadResult {
   /** The length of the remote file. With `ranges`, a server may not tell it. */
   length: number | undefined;
-  /** Bytes that this run wrote. */
+  /** Bytes that this download wrote. */
   written: number;
 }
 

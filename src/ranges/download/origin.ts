@@ -10,8 +10,8 @@ import { unreachableError } from "./unreachable.ts";
 /** What a signed URL answers once it has expired. */
 const EXPIRED = [400, 401, 403, 404, 410];
 
-/** Where a URL led. Each lookup makes a new one, so identity tells its age. */
-interface Lead {
+/** Where a URL's redirects ended. Each lookup makes a new object, so `!==` shows that one has happened. */
+interface Redirection {
   url: URL;
   /** Whether a request there was given up before any answer came. */
   silent?: boolean;
@@ -19,21 +19,21 @@ interface Lead {
 
 type Ask = (url: URL) => Promise<Response>;
 
-/** One source of a download: its URL, or a mirror. */
+/** The HTTP client for one URL of a download, with its redirects and credentials. */
 export class Origin {
   #url: URL;
   #settings: Settings;
   #credentials: Credentials;
   #client: Deno.HttpClient | undefined;
   /**
-   * Staying there keeps all requests on one node. It is kept until a better one
-   * is known, because the URL itself may work only once.
+   * Requests go straight here, so that all reach one node. It is kept until a
+   * lookup gives another, because the URL itself may work only once.
    */
-  #lead: Lead | undefined;
+  #redirection: Redirection | undefined;
   /** Settles when the lookup that is under way does. */
   #lookup: Promise<void> | undefined;
 
-  /** It must be closed. */
+  /** The caller must call `close`. */
   constructor(url: URL, settings: Settings) {
     this.#settings = settings;
     this.#credentials = new Credentials(settings);
@@ -55,17 +55,17 @@ export class Origin {
         for (const name in extra) headers.set(name, extra[name]);
         return this.#fetch(url, headers, signal);
       });
-    const known = this.#lead;
+    const known = this.#redirection;
     if (known?.url.href === this.#url.href) return await this.#lookUp(ask);
 
     const skipped = known?.silent;
     const outcome = skipped ? undefined : await this.#try(known, ask, signal);
     if (outcome && !(outcome instanceof DownloadError)) return outcome;
 
-    // Calls that need a new lead at the same time share one lookup.
+    // Calls that need a new redirection at the same time share one lookup.
     if (this.#lookup) await abortable(this.#lookup, signal);
-    if (this.#lead !== known) {
-      const shared = await this.#try(this.#lead, ask, signal);
+    if (this.#redirection !== known) {
+      const shared = await this.#try(this.#redirection, ask, signal);
       if (shared && !(shared instanceof DownloadError)) return shared;
     }
     const lookup = this.#lookUp(ask);
@@ -76,7 +76,7 @@ export class Origin {
     if (!EXPIRED.includes(response.status) || !(outcome || skipped)) {
       return response;
     }
-    // The URL is spent, but where it led may only have been out of reach.
+    // The URL has expired, but its old destination may have been only briefly out of reach.
     discard(response);
     if (outcome) throw outcome;
     known!.silent = false;
@@ -88,22 +88,22 @@ export class Origin {
     this.#client?.close();
   }
 
-  /** Gives nothing if the lead has expired, and the error if it is out of reach. */
+  /** Gives nothing if the redirection has expired, and the error if it is out of reach. */
   async #try(
-    lead: Lead | undefined,
+    redirection: Redirection | undefined,
     ask: Ask,
     signal: AbortSignal,
   ): Promise<Response | DownloadError | undefined> {
-    if (!lead) return;
+    if (!redirection) return;
     try {
-      const response = await ask(lead.url);
+      const response = await ask(redirection.url);
       // Some servers send an expired link on to a sign-in page.
       const expired = EXPIRED.includes(response.status) ||
-        (response.url !== lead.url.href && isPage(response));
+        (response.url !== redirection.url.href && isPage(response));
       if (!expired) return response;
       discard(response);
     } catch (error) {
-      if (signal.aborted) lead.silent = true;
+      if (signal.aborted) redirection.silent = true;
       else if (error instanceof DownloadError) return error;
       throw error;
     }
@@ -114,7 +114,7 @@ export class Origin {
     const response = await ask(this.#url);
     // A captive portal must not take the place of the file's address.
     if (response.ok && !isPage(response)) {
-      this.#lead = { url: new URL(response.url) };
+      this.#redirection = { url: new URL(response.url) };
     }
     return response;
   }

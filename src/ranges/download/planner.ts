@@ -11,7 +11,7 @@ export interface Claim {
 }
 
 /** The connection that is looking for work. */
-export interface Seeker {
+export interface FreeConnection {
   /** Bytes a millisecond that it can expect, if known. */
   rate: number | undefined;
   /** How long its request will take to be answered. */
@@ -19,12 +19,12 @@ export interface Seeker {
 }
 
 const SMALLEST_SHARE = 128 * 1024;
-/** A smaller take-over is worth its request only if it saves this much time. */
+/** A take-over of less than the smallest share is worth its request only if it saves this much time. */
 const LONG_MS = 500;
-/** Speeds are too uneven to promise less, and each take-over costs a connection. */
+/** A take-over must save this much time, because speeds vary and it costs a connection. */
 const LEAST_GAIN_MS = 250;
 
-/** What is missing, and who is about to bring it. Make a new one for each decision. */
+/** The missing bytes, and the requests that will bring them. Make a new one for each decision. */
 export class Plan {
   /** The missing bytes that no request is on its way to. */
   readonly free: ByteRange[];
@@ -78,21 +78,21 @@ export class Plan {
    * The end of what the slowest request has left: half, or at different speeds as
    * much as lets both finish together. Gives nothing where that would not pay.
    */
-  takeOver(seeker: Seeker): ByteRange | undefined {
+  takeOver(connection: FreeConnection): ByteRange | undefined {
     let best: { range: ByteRange; gainMs: number } | undefined;
     for (const [claim, [first, last]] of this.#stretches) {
       const left = last - first + 1;
       // Before any speed is known, size alone decides.
-      const theirs = claim.rate ?? seeker.rate ?? 0.001;
-      const ours = seeker.rate ?? theirs;
+      const theirs = claim.rate ?? connection.rate ?? 0.001;
+      const ours = connection.rate ?? theirs;
       const fraction = theirs === 0 ? 1 : ours / (ours + theirs);
-      const gainMs = left / theirs * fraction - seeker.latencyMs;
+      const gainMs = left / theirs * fraction - connection.latencyMs;
       const size = Math.ceil(left * fraction);
       const pays = gainMs > LEAST_GAIN_MS &&
         (size >= SMALLEST_SHARE ||
           (claim.rate !== undefined && gainMs > LONG_MS));
       if (!pays || gainMs <= (best?.gainMs ?? 0)) continue;
-      // A trickle would take long over even the crumb that is left to it.
+      // A very slow request would take long over even a small remainder, so it keeps none.
       const takesAll = fraction > 0.75 && left - size < SMALLEST_SHARE / 8;
       best = { range: [takesAll ? first : last + 1 - size, last], gainMs };
     }

@@ -17,7 +17,7 @@ export class RateLimit {
     this.stepBytes = Math.ceil(bytesPerSecond / 25);
   }
 
-  /** Whether it is what holds the download back, so that more connections would not help. */
+  /** Whether this limit is what holds the download back, so that more connections would not help. */
   get isBinding(): boolean {
     return performance.now() - this.#waitedAt < BINDING_MS;
   }

@@ -56,7 +56,7 @@ function targetOf({ status, headers }: Response, from: URL): URL {
   throw refusal(from, status, problem);
 }
 
-/** Its status is a redirect's, which is never tried again. */
+/** The error carries the redirect's status, so that the request is not retried. */
 function refusal(from: URL, status: number, problem: string): DownloadError {
   const message = `The server at ${from.host} redirects ${problem}`;
   return new DownloadError("status", message, { status });

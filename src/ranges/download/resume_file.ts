@@ -2,16 +2,15 @@
 import { ignore } from "../../internal/errors.ts";
 import { concat, dirname } from "../../internal/std.ts";
 import { DownloadError } from "../error.ts";
-import { FileCursor } from "../file_cursor.ts";
 import type { ByteRange } from "../range_set.ts";
 import type { Checksum } from "./checksum.ts";
-import { readAt, withFile } from "../../internal/files.ts";
+import { readAt, withFile, writeAll } from "../../internal/files.ts";
 import type { Settings } from "./options.ts";
 import { hashOf, partPathOf, resumePathOf } from "./side_files.ts";
 import type { Version } from "./version.ts";
 
-/** What a run was asked to fetch, as hashes, since a URL may hold secrets. */
-export interface Job {
+/** What a download was asked to fetch, as hashes, since a URL may hold secrets. */
+export interface JobHashes {
   /** The whole URL, and the ranges of a patch. */
   link?: string;
   /** The same without the query, which a fresh signature changes. */
@@ -20,7 +19,7 @@ export interface Job {
 }
 
 /** What is saved of one version of a file. */
-export interface Part extends Job {
+export interface SavedWork extends JobHashes {
   /** Which part file holds it. A patch is in the target itself, and has none. */
   slot?: number;
   /** The target's name, which is also that of the side files. */
@@ -43,7 +42,7 @@ const SAMPLE_SIZE = 64;
 const encoder = new TextEncoder();
 
 /** The hashes that name the job of `settings`. */
-export function jobOf(settings: Settings): Job {
+export function jobOf(settings: Settings): JobHashes {
   const { url: { origin, pathname }, ranges, checksum } = settings;
   return {
     link: hashOf(linkOf(settings)),
@@ -53,10 +52,10 @@ export function jobOf(settings: Settings): Job {
 }
 
 /** The parts that a resume file's text names, unchecked. */
-export function parseParts(text: string): Part[] {
+export function parseResumeFile(text: string): SavedWork[] {
   try {
     const { version, parts, remote, ranges, check } = JSON.parse(text);
-    const found: Part[] = version === 1
+    const found: SavedWork[] = version === 1
       ? [{ slot: 0, remote, ranges, check, isLegacy: true }]
       : version === FORMAT_VERSION
       ? parts
@@ -102,11 +101,11 @@ export class ResumeFile {
   }
 
   /** Gives the parts whose data is intact, and those of format 1 that only another URL could check. */
-  async load(settings: Settings): Promise<Part[]> {
+  async load(settings: Settings): Promise<SavedWork[]> {
     const { size } = await this.#file.stat();
     const bytes = await readAt(this.#file, 0, Math.min(size, LARGEST_FILE));
-    const parts: Part[] = [];
-    for (const part of parseParts(new TextDecoder().decode(bytes))) {
+    const parts: SavedWork[] = [];
+    for (const part of parseResumeFile(new TextDecoder().decode(bytes))) {
       const { check, isLegacy, remote, ranges, ...rest } = part;
       const slot = isLegacy && settings.ranges ? undefined : part.slot;
       const fields = isLegacy
@@ -126,13 +125,13 @@ export class ResumeFile {
   }
 
   /** The file that holds a part's bytes. */
-  dataPathOf({ slot }: Pick<Part, "slot">): string {
+  dataPathOf({ slot }: Pick<SavedWork, "slot">): string {
     return slot === undefined ? this.#target : partPathOf(this.#target, slot);
   }
 
   /** Records `parts`. One without a `check` gets it, once its ranges are safely on disk. */
-  async save(parts: Part[]): Promise<void> {
-    const checked: Part[] = [];
+  async save(parts: SavedWork[]): Promise<void> {
+    const checked: SavedWork[] = [];
     for (const part of parts) {
       checked.push(part.check ? part : await this.#seal(part));
     }
@@ -141,10 +140,8 @@ export class ResumeFile {
     // cannot cut in two. A rename would lose the lock.
     const { size } = await this.#file.stat();
     const bytes = encoder.encode(json.padEnd(size));
-    const cursor = new FileCursor(this.#file);
-    for (let at = 0; at < bytes.length;) {
-      at += await cursor.write(at, bytes.subarray(at));
-    }
+    await this.#file.seek(0, Deno.SeekMode.Start);
+    await writeAll(this.#file, bytes);
   }
 
   /** Frees the lock, and removes the file unless it is to be kept. */
@@ -153,7 +150,9 @@ export class ResumeFile {
     this.#file.close();
   }
 
-  async #seal({ check: _, remote, ranges, ...rest }: Part): Promise<Part> {
+  async #seal(
+    { check: _, remote, ranges, ...rest }: SavedWork,
+  ): Promise<SavedWork> {
     const fields = { ...rest, remote, ranges };
     await withFile(
       this.dataPathOf(fields),
@@ -165,7 +164,7 @@ export class ResumeFile {
 
   async #check(
     fields: unknown,
-    part: Pick<Part, "slot" | "ranges">,
+    part: Pick<SavedWork, "slot" | "ranges">,
   ): Promise<string> {
     const { ranges } = part;
     const pieces: Uint8Array[] = [encoder.encode(JSON.stringify(fields))];
@@ -178,8 +177,7 @@ export class ResumeFile {
         pieces.push(await readAt(data, last + 1 - length, length));
       }
     });
-    return new Uint8Array(await crypto.subtle.digest("SHA-256", concat(pieces)))
-      .toHex();
+    return hashOf(concat(pieces));
   }
 }
 
@@ -189,7 +187,7 @@ function linkOf(
   return JSON.stringify([origin + pathname + search, ranges]);
 }
 
-/** The system's error would name our own side file. */
+/** Rewords an error to name the folder, as the system's would name a side file. */
 export function explainFolder(error: unknown, folder: string): unknown {
   const { NotFound, NotADirectory, PermissionDenied } = Deno.errors;
   const options = { cause: error };

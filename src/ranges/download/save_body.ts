@@ -6,18 +6,18 @@ import { type Layout, shortBody } from "../layout.ts";
 import { pump } from "../pump.ts";
 import { RangeSet } from "../range_set.ts";
 import { readAt, withFile } from "../../internal/files.ts";
-import type { Lane } from "./lane.ts";
+import type { RangeRequest } from "./range_request.ts";
 import type { RateLimit } from "./rate_limit.ts";
 import type { Target } from "./target.ts";
 
 /** What a body is saved with. */
-export interface Saving {
-  lane: Lane;
+export interface SaveContext {
+  request: RangeRequest;
   target: Target;
   limit: RateLimit | undefined;
   /** Called whenever bytes have moved. */
   onActivity(): void;
-  /** Called when the lane's sample has matched. */
+  /** Called when the request's sample has matched. */
   onProof(): void;
   /** Whether the rest of the body is of no use. */
   isSpent(): boolean;
@@ -35,45 +35,42 @@ export function changedError(): DownloadError {
 export function saveBody(
   body: Response["body"],
   layout: Layout,
-  saving: Saving,
+  context: SaveContext,
 ): Promise<void> {
-  const { lane, target, limit, onActivity } = saving;
-  return withFile(
-    target.dataPath,
-    { read: true, write: true, create: true },
-    async (file) => {
-      const placer = new BodyPlacer(layout, destinationIn(file, saving));
-      const step = limit?.stepBytes ?? Infinity;
-      const outcome = await pump(body, async (chunk) => {
-        for (let at = 0; at < chunk.length; at += step) {
-          const piece = chunk.subarray(at, at + step);
-          onActivity();
-          await limit?.take(piece.length, lane.signal);
-          lane.signal.throwIfAborted();
-          await placer.write(piece);
-          lane.position = placer.offset;
-          lane.advance(piece.length);
-          onActivity();
-          if (saving.isSpent()) return "enough";
-        }
-      }, lane.signal);
-      if (outcome === "enough") return;
-      await placer.close();
-      if (layout.kind !== "whole") return;
-      // A body that ends with its connection looks whole wherever it is cut.
-      const length = target.remote!.length ?? placer.offset;
-      if (placer.offset < length) throw shortBody(placer.offset, length);
-      target.setLength(length);
-    },
-  );
+  const { request, target, limit, onActivity } = context;
+  const mode = { read: true, write: true, create: true };
+  return withFile(target.dataPath, mode, async (file) => {
+    const placer = new BodyPlacer(layout, destinationIn(file, context));
+    const step = limit?.stepBytes ?? Infinity;
+    const outcome = await pump(body, async (chunk) => {
+      for (let at = 0; at < chunk.length; at += step) {
+        const piece = chunk.subarray(at, at + step);
+        onActivity();
+        await limit?.take(piece.length, request.signal);
+        request.signal.throwIfAborted();
+        await placer.write(piece);
+        request.position = placer.offset;
+        request.advance(piece.length);
+        onActivity();
+        if (context.isSpent()) return "enough";
+      }
+    }, request.signal);
+    if (outcome === "enough") return;
+    await placer.close();
+    if (layout.kind !== "whole") return;
+    // A body that ends with its connection looks whole wherever it is cut.
+    const length = target.remote!.length ?? placer.offset;
+    if (placer.offset < length) throw shortBody(placer.offset, length);
+    target.setLength(length);
+  });
 }
 
 function destinationIn(
   file: Deno.FsFile,
-  { lane, target, onProof }: Saving,
+  { request, target, onProof }: SaveContext,
 ): ConstructorParameters<typeof BodyPlacer>[1] {
   const cursor = new FileCursor(file);
-  /** Only what this response wrote may be trusted or doubted on its word. */
+  /** The bytes that this response wrote. It may mark no others as saved or unsaved. */
   const own = new RangeSet();
 
   function mark(isSaved: boolean, first: number, last: number): void {
@@ -89,25 +86,25 @@ function destinationIn(
       first = range[1] + 1;
     }
     const growth = target.saved.size - before;
-    lane.savedBytes += growth;
+    request.savedBytes += growth;
     target.written += Math.max(growth, 0);
     target.checkWanted();
     if (growth !== 0) target.noteProgress();
   }
 
-  /** Nothing is written until the sample has matched. */
+  /** Compares bytes with the saved sample. Nothing is written until all of that has matched. */
   async function compare(offset: number, bytes: Uint8Array): Promise<number> {
-    const [first, last] = lane.sample!;
+    const [first, last] = request.sample!;
     if (offset < first) return Math.min(first - offset, bytes.length);
     const sent = bytes.subarray(0, last + 1 - offset);
     const stored = await readAt(file, offset, sent.length);
     if (offset > first || sent.some((byte, at) => byte !== stored[at])) {
       throw changedError();
     }
-    lane.sample = offset + sent.length > last
+    request.sample = offset + sent.length > last
       ? undefined
       : [offset + sent.length, last];
-    if (!lane.sample) onProof();
+    if (!request.sample) onProof();
     return sent.length;
   }
 
@@ -120,7 +117,7 @@ function destinationIn(
       target.checkWanted();
     },
     async write(offset, bytes) {
-      if (lane.sample) return await compare(offset, bytes);
+      if (request.sample) return await compare(offset, bytes);
       const [first, last] = target.nextMissing(offset) ?? [Infinity, Infinity];
       if (first > offset) return Math.min(first - offset, bytes.length);
       const count = await cursor.write(
@@ -131,8 +128,8 @@ function destinationIn(
       return count;
     },
     trust(first, last) {
-      // A lane that seemed to stand on saved bytes, even for a moment, would be stopped.
-      lane.position = last + 1;
+      // The position moves first, because the scheduler stops a request that stands on saved bytes.
+      request.position = last + 1;
       mark(true, first, last);
     },
     distrust: (first, last) => mark(false, first, last),

@@ -1,6 +1,6 @@
 // Gives free connections their work: which server is asked next, and for what.
 import type { ByteRange } from "../range_set.ts";
-import { Lane } from "./lane.ts";
+import { RangeRequest } from "./range_request.ts";
 import { OPEN_END, type Settings } from "./options.ts";
 import { Plan } from "./planner.ts";
 import type { RateLimit } from "./rate_limit.ts";
@@ -11,14 +11,14 @@ const SAMPLE_BYTES = 16 * 1024;
 /** A response that starts a little early is read on to its first missing byte. */
 const LEAD_IN_BYTES = 256 * 1024;
 /** A mirror stands in for the URL after this many failures in a row. */
-const FAILURES_OF_THE_DEAD = 3;
+const FAILURES_BEFORE_MIRROR = 3;
 /** A mirror that is this many times slower than the best gets no more work. */
 const SLOWER = 8;
 
 /** The requests under way, and the choice of the next. */
 export class Scheduler {
-  readonly lanes: Set<Lane> = new Set();
-  /** Whether a response of this run has shown which version is to be saved. */
+  readonly requests: Set<RangeRequest> = new Set();
+  /** Whether a response of this download has shown which version is to be saved. */
   isConfirmed = false;
   #sources: Source[];
   #target: Target;
@@ -39,40 +39,42 @@ export class Scheduler {
 
   /** The open responses of a server. */
   sending(source: Source): number {
-    return this.#lanesOf(source).filter(({ acceptedAt }) =>
+    return this.#requestsTo(source).filter(({ acceptedAt }) =>
       acceptedAt !== undefined
     ).length;
   }
 
   /** Gives the next request to make, if there is one now, and counts it as under way. */
-  next(): Lane | undefined {
+  next(): RangeRequest | undefined {
     // If the first server fails before its first byte, a mirror has nothing to wait for.
-    const isAtStart = this.lanes.size === 0 && this.#target.saved.size === 0;
+    const isAtStart = this.requests.size === 0 && this.#target.saved.size === 0;
     const isAlone = !this.isConfirmed || !this.#target.isResumable || isAtStart;
-    if (this.lanes.size >= (isAlone ? 1 : this.#settings.connections)) return;
-    const lane = isAlone ? this.#opening() : this.#further();
-    if (lane) this.lanes.add(lane);
-    return lane;
+    if (this.requests.size >= (isAlone ? 1 : this.#settings.connections)) {
+      return;
+    }
+    const request = isAlone ? this.#firstRequest() : this.#extraRequest();
+    if (request) this.requests.add(request);
+    return request;
   }
 
-  /** Whether the rest of a lane's response would bring nothing that others do not. */
-  isSpent(lane: Lane): boolean {
-    const { acceptedAt, position, last, ranges, source } = lane;
+  /** Whether the rest of a response would bring nothing that others do not. */
+  isSpent(request: RangeRequest): boolean {
+    const { acceptedAt, position, last, ranges, source } = request;
     if (acceptedAt === undefined) {
       return this.#target.isComplete && this.isConfirmed;
     }
-    if (lane.mustFinish) return false;
+    if (request.mustFinish) return false;
     const next = this.#target.nextMissing(position)?.[0] ?? Infinity;
-    if (lane.sample) return this.isConfirmed && this.#target.isComplete;
-    // All that is left of it is its end, which proves its length and frees its connection.
+    if (request.sample) return this.isConfirmed && this.#target.isComplete;
+    // Only the body's end is left. Reading it proves the length and frees the connection.
     if (position > last) return false;
     if (next > last) return true;
     if (ranges.length > 1) return next > ranges.at(-1)![1];
     if (
       next === position ||
-      (lane.savedBytes === 0 && next - position < LEAD_IN_BYTES)
+      (request.savedBytes === 0 && next - position < LEAD_IN_BYTES)
     ) return false;
-    // Where no new request is granted, this one must run on through what is saved.
+    // If the server grants no new request, this one must read on through saved bytes.
     const isLastChance = source.hasDenied || source.mostRanges === 0;
     return !(isLastChance &&
       this.#plan().free.some(([first, end]) =>
@@ -81,10 +83,10 @@ export class Scheduler {
   }
 
   /** The one request that finds out what the file is, or that must bring all of it. */
-  #opening(): Lane | undefined {
+  #firstRequest(): RangeRequest | undefined {
     const alive = this.#sources.filter(({ fault }) => fault === undefined);
     const source =
-      alive.find(({ failures }) => failures < FAILURES_OF_THE_DEAD) ??
+      alive.find(({ failures }) => failures < FAILURES_BEFORE_MIRROR) ??
         alive.find((source) => source.allows(0));
     if (!source?.allows(0)) return;
     const target = this.#target;
@@ -94,110 +96,109 @@ export class Scheduler {
         target.isResumable ? this.#settings.connections : 1,
         source.mostRanges,
       );
-      return this.#lane(
+      return this.#request(
         source,
         source.asksFromStart || share.length === 0 ? [[0, 0]] : share,
       );
     }
     if (source.asksFromStart || !target.isResumable) {
-      return this.#lane(source, [[0, OPEN_END]]);
+      return this.#request(source, [[0, OPEN_END]]);
     }
-    // It is open-ended, as the link may work only once.
+    // The range is open-ended, as the link may work only once.
     return this.#sampling(source, OPEN_END) ??
-      this.#lane(source, [plan.free[0] ? [plan.free[0][0], OPEN_END] : [0, 0]]);
+      this.#request(source, [
+        plan.free[0] ? [plan.free[0][0], OPEN_END] : [0, 0],
+      ]);
   }
 
-  #further(): Lane | undefined {
+  #extraRequest(): RangeRequest | undefined {
     if (this.#target.isComplete) return;
     const plan = this.#plan();
-    let room = this.#settings.connections - this.lanes.size;
-    for (const source of this.#byPromise()) {
-      const open = this.#lanesOf(source).length;
+    let room = this.#settings.connections - this.requests.size;
+    for (const source of this.#byPreference()) {
+      const open = this.#requestsTo(source).length;
       if (!source.version && open > 0) continue;
       if (!source.version && this.#target.saved.size === 0) {
-        // Its place is kept until there are bytes to compare with.
-        if (--room === 0 && this.lanes.size > 0) return;
+        // A connection is reserved for this mirror until there are saved bytes to compare with its own.
+        if (--room === 0 && this.requests.size > 0) return;
         continue;
       }
       if (!source.allows(open)) continue;
       const sampling = this.#sampling(source);
       if (sampling) return sampling;
       if (source.asksFromStart) {
-        return this.#lane(source, [[0, this.#settings.ranges ? 0 : OPEN_END]]);
+        return this.#request(source, [[
+          0,
+          this.#settings.ranges ? 0 : OPEN_END,
+        ]]);
       }
       const share = plan.share(
         room,
         this.#settings.ranges ? source.mostRanges || 1 : 1,
       );
       if (
-        share.length > 0 && !(this.#limit?.isBinding && this.lanes.size > 0)
-      ) return this.#lane(source, share);
+        share.length > 0 && !(this.#limit?.isBinding && this.requests.size > 0)
+      ) return this.#request(source, share);
       if (this.#limit?.isBinding || source.mostRanges === 0) continue;
       const range = plan.takeOver({
         rate: this.#rateOf(source),
         latencyMs: source.latencyMs,
       });
-      if (range) return this.#lane(source, [range]);
+      if (range) return this.#request(source, [range]);
     }
   }
 
-  /** A server without a connection comes first, unless it is slow, and then the fastest. */
-  #byPromise(): Source[] {
+  /** Orders the servers: first those without a connection, unless they are slow, and then by speed. */
+  #byPreference(): Source[] {
     const rated = this.#sources.filter(({ fault, isWaiting }) =>
       fault === undefined && !isWaiting
     )
       .map((source) => ({
         source,
-        open: this.#lanesOf(source).length,
+        open: this.#requestsTo(source).length,
         rate: this.#rateOf(source),
       }));
     const best = Math.max(0, ...rated.map(({ rate = 0 }) => rate));
-    const promise = ({ open, rate = best }: typeof rated[number]): number =>
+    const score = ({ open, rate = best }: typeof rated[number]): number =>
       open === 0 && rate * SLOWER >= best
         ? 2 * best + 1 + rate
         : rate + 1 / (open + 2);
-    return rated.sort((a, b) => promise(b) - promise(a)).map(({ source }) =>
+    return rated.sort((a, b) => score(b) - score(a)).map(({ source }) =>
       source
     );
   }
 
   #rateOf(source: Source): number | undefined {
-    const rates = [
-      source.rate,
-      ...this.#lanesOf(source).map(({ rate }) => rate),
-    ];
-    return Math.max(0, ...rates.map((rate) => rate ?? 0)) || undefined;
+    const rates = this.#requestsTo(source).map(({ rate }) => rate ?? 0);
+    return Math.max(source.rate ?? 0, ...rates) || undefined;
   }
 
-  /** For a server that has not shown the file yet: a request that begins with saved bytes. */
-  #sampling(source: Source, last?: number): Lane | undefined {
+  /** Makes a request that begins with saved bytes, if the server has yet to show that it has the same file. */
+  #sampling(source: Source, last?: number): RangeRequest | undefined {
     const saved = this.#target.saved.next(0);
     if (source.version || !saved) return;
-    const sample: ByteRange = [
-      Math.max(saved[0], saved[1] + 1 - SAMPLE_BYTES),
-      saved[1],
-    ];
-    return Object.assign(this.#lane(source, [[sample[0], last ?? sample[1]]]), {
-      sample,
-    });
+    const first = Math.max(saved[0], saved[1] + 1 - SAMPLE_BYTES);
+    const request = this.#request(source, [[first, last ?? saved[1]]]);
+    request.sample = [first, saved[1]];
+    return request;
   }
 
-  #lane(source: Source, ranges: ByteRange[]): Lane {
+  #request(source: Source, ranges: ByteRange[]): RangeRequest {
     const asked: ByteRange[] = source.mostRanges === 0
       ? [[0, OPEN_END]]
       : source.fit(ranges);
-    return new Lane(source, asked, this.#lanesOf(source).length > 0);
+    return new RangeRequest(source, asked, this.#requestsTo(source).length > 0);
   }
 
-  #lanesOf(source: Source): Lane[] {
-    return [...this.lanes].filter((lane) => lane.source === source);
+  #requestsTo(source: Source): RangeRequest[] {
+    return [...this.requests].filter((request) => request.source === source);
   }
 
   #plan(): Plan {
     const { saved, wanted } = this.#target;
     return new Plan(
       saved.missing(wanted),
-      [...this.lanes].filter(({ signal }) => !signal.aborted),
+      [...this.requests].filter(({ signal }) => !signal.aborted),
     );
   }
 }

@@ -23,11 +23,11 @@ export function decodedPathOf(path: string): string {
   return `${stemOf(path)}.piecewise-plain`;
 }
 
-/** The SHA-256 of a text, in hex. */
-export function hashOf(text: string): string {
-  // An import would keep browsers out.
+/** The SHA-256 of text or bytes, in hex. */
+export function hashOf(data: string | Uint8Array): string {
+  // A static import of node:crypto would break the package in browsers.
   const { createHash } = process.getBuiltinModule("node:crypto");
-  return createHash("sha256").update(text).digest("hex");
+  return createHash("sha256").update(data).digest("hex");
 }
 
 /** A name that leaves no room for a suffix is shortened, and kept apart by its hash. */

@@ -30,12 +30,12 @@ export class Source {
   /** Bytes a millisecond of its latest connection. */
   rate: number | undefined;
   latencyMs = 0;
-  /** Whether it has denied a request, so that an open response may be the last. */
+  /** Whether the server has denied a request, so that an open response may be the last it gives. */
   hasDenied = false;
   /** Failures since its last progress. */
   failures = 0;
   /** Responses in a row with another validator. */
-  doubts = 0;
+  mismatches = 0;
   /** Whether it is backing off. */
   isWaiting = false;
   /** Why it is no longer used. */
@@ -49,20 +49,20 @@ export class Source {
   #provenSpan = 0;
   #isSpanKnown = false;
 
-  /** Its origin must be closed. */
+  /** The caller must close `origin`. */
   constructor(url: URL, settings: Settings) {
     this.origin = new Origin(url, settings);
     this.#patience = new Patience(settings);
     this.#attempts = this.#patience.attempts();
   }
 
-  /** Forgets which file it has, or has not, for a fresh start. */
+  /** Forgets the server's version and its fault, for a fresh start. */
   forget(): void {
     this.version = this.fault = undefined;
     this.progressed();
   }
 
-  /** Whether it may get a request beside the `open` ones. Past its limit, one is tried now and then. */
+  /** Whether the server may get a request beside the `open` ones. Past its limit, one is tried now and then. */
   allows(open: number): boolean {
     if (this.fault !== undefined || this.isWaiting) return false;
     if (open > 0 && this.mostRanges === 0) return false;
@@ -81,24 +81,24 @@ export class Source {
       : ranges;
   }
 
-  /** Notes that it has answered a request for `span` bytes at its first range. */
+  /** Notes that the server has answered a request for `span` bytes at its first range. */
   granted(span: number): void {
     this.#patience.reached();
-    this.doubts = 0;
+    this.mismatches = 0;
     this.asksFromStart = false;
     this.#provenSpan = Math.max(this.#provenSpan, span);
     if (this.#isSpanKnown || span < this.#span) return;
     this.#span = span < LARGE_SPAN ? span * 4 : Infinity;
   }
 
-  /** Notes that it has brought the file further. */
+  /** Notes that the server has added bytes to the file. */
   progressed(): void {
     this.#patience.progressed();
     this.#attempts = this.#patience.attempts();
     this.failures = 0;
   }
 
-  /** Keeps to the `open` connections, for a while or for good. */
+  /** Limits the server to `open` connections, for a while or, with `isFinal`, for good. */
   limit(open: number, isFinal = false): void {
     this.#mostConnections = Math.max(open, 1);
     this.#retrialAt = isFinal
@@ -107,13 +107,13 @@ export class Source {
   }
 
   /** Says whether `error` may be about the length of a range, and then asks for less. */
-  shrinks(error: DownloadError, span: number, isBonus: boolean): boolean {
+  shrinks(error: DownloadError, span: number, isExtra: boolean): boolean {
     const { status = 0 } = error;
     const isBusy = status === 503 || status === 429;
     const isLimited = this.#span < Infinity;
     const mayBeSpan = SPAN_REFUSALS.includes(status) ||
       (isBusy && (isLimited || this.failures >= 2));
-    if (!mayBeSpan || this.mostRanges === 0 || (isBonus && !isLimited)) {
+    if (!mayBeSpan || this.mostRanges === 0 || (isExtra && !isLimited)) {
       return false;
     }
     if (this.#provenSpan >= LARGE_SPAN) return false;

@@ -5,9 +5,14 @@ import { DownloadError, tooLarge } from "../error.ts";
 import { type ByteRange, RangeSet, sizeOf } from "../range_set.ts";
 import type { Checksum } from "./checksum.ts";
 import { withFile } from "../../internal/files.ts";
-import { isPage } from "./judge.ts";
+import { isPage } from "./classify_response.ts";
 import { OPEN_END, type Settings } from "./options.ts";
-import { type Job, jobOf, type Part, ResumeFile } from "./resume_file.ts";
+import {
+  type JobHashes,
+  jobOf,
+  ResumeFile,
+  type SavedWork,
+} from "./resume_file.ts";
 import { decodedPathOf, partPathOf } from "./side_files.ts";
 import { isStrong, type Version } from "./version.ts";
 
@@ -19,25 +24,25 @@ export class Target {
   path: string;
   /** The bytes of `remote` that the data file holds. */
   saved = new RangeSet();
-  /** The version that is being saved, once a response or an earlier run has shown it. */
+  /** The version that is being saved, once a response or an earlier download has shown it. */
   remote: Version | undefined;
   /** The server's own hash of that version. */
   digest: Checksum | undefined;
-  /** Whether an earlier run got that version from this very URL. */
+  /** Whether an earlier download got that version from this very URL. */
   isOfThisLink = false;
-  /** Whether only a mirror has shown that version, so that a later run must compare a sample. */
+  /** Whether only a mirror has shown that version, so that a later download must compare a sample. */
   isFromMirror = false;
   /** What is to be saved, cut to the file's length once that is known. */
   wanted: ByteRange[] = [];
-  /** Bytes that this run wrote. */
+  /** Bytes that this download wrote. */
   written = 0;
   #wantedSet = new RangeSet();
   /** The path after which the side files are named. */
   #stem: string;
   #slot: number | undefined;
   /** Work on another version or another URL. It stays until this download has succeeded. */
-  #others: Part[] = [];
-  #job: Job;
+  #others: SavedWork[] = [];
+  #job: JobHashes;
   #settings: Settings;
   #resume!: ResumeFile;
   #timer: ReturnType<typeof setTimeout> | undefined;
@@ -50,7 +55,7 @@ export class Target {
     this.#job = jobOf(settings);
   }
 
-  /** Locks `path`, and takes up what an earlier run left. */
+  /** Locks `path`, and takes up what an earlier download left. */
   static async open(path: string, settings: Settings): Promise<Target> {
     const target = new Target(path, settings);
     if (!settings.nameOf) await target.#checkReplaceable();
@@ -83,7 +88,7 @@ export class Target {
       this.nextMissing(0) === undefined;
   }
 
-  /** Whether work is saved of a file that is no web page. */
+  /** Whether a web page would be a surprise, because the saved work is of another type. */
   get expectsNoPage(): boolean {
     const versions = [this.remote, ...this.#others.map(({ remote }) => remote)];
     return !/\.x?html?$/i.test(this.path) &&
@@ -109,24 +114,17 @@ export class Target {
   ): Promise<void> {
     const { ranges, nameOf, onPath } = this.#settings;
     await this.#stopCheckpoints();
-    const parts = [...this.#part(), ...this.#others];
     // There are two slots, so of two earlier versions the smaller has to go.
-    const beside = parts.filter(({ slot }) => slot !== undefined).sort((a, b) =>
-      sizeOf(b.ranges) - sizeOf(a.ranges)
-    );
+    const beside = this.#allWork().filter(({ slot }) => slot !== undefined)
+      .sort((a, b) => sizeOf(b.ranges) - sizeOf(a.ranges));
     const path = nameOf
       ? join(dirname(this.#stem), nameOf(response))
       : this.path;
     if (nameOf) await this.#checkReplaceable(path);
     this.#others = ranges ? beside : beside.slice(0, 1);
     this.#slot = ranges ? undefined : this.#others[0]?.slot === 0 ? 1 : 0;
-    [this.path, this.saved, this.digest, this.isOfThisLink] = [
-      path,
-      new RangeSet(),
-      digest,
-      false,
-    ];
-    this.#want(remote);
+    this.path = path;
+    this.#reset(remote, digest);
     onPath?.(path);
     await this.#resume.save(this.#others);
     if (ranges) return;
@@ -138,12 +136,7 @@ export class Target {
   /** Gives up what is saved, as it has proved wrong. */
   async discard(): Promise<void> {
     await this.#stopCheckpoints();
-    [this.saved, this.digest, this.isOfThisLink] = [
-      new RangeSet(),
-      undefined,
-      false,
-    ];
-    this.#want(undefined);
+    this.#reset();
     await this.#resume.save(this.#others);
   }
 
@@ -177,7 +170,7 @@ export class Target {
       // A checkpoint that fails costs only a later resume.
       this.#checkpoint = this.#checkpoint.then(() => {
         this.#queued = false;
-        return this.#record();
+        return this.#resume.save(this.#allWork());
       }).catch(ignore);
     }, CHECKPOINT_MS);
     this.#settings.onProgress?.({
@@ -213,10 +206,10 @@ export class Target {
     await this.close();
   }
 
-  /** Keeps what a later run can use, removes the rest, and frees the lock. */
+  /** Keeps what a later download can use, removes the rest, and frees the lock. */
   async close(): Promise<void> {
     await this.#stopCheckpoints();
-    const kept = [...this.#part(), ...this.#others];
+    const kept = this.#allWork();
     if (kept.length > 0) await this.#resume.save(kept).catch(ignore);
     const unused = [0, 1].filter((slot) =>
       !kept.some((part) => part.slot === slot)
@@ -229,8 +222,8 @@ export class Target {
     await this.#resume.close(kept.length > 0);
   }
 
-  /** Goes on with the part of this URL, or else with one that may prove to be the same file. */
-  #adopt(parts: Part[]): void {
+  /** Resumes the work of this URL, or else work that may prove to be the same file. */
+  #adopt(parts: SavedWork[]): void {
     const { link, place, checksum } = this.#job;
     const isPatch = this.#settings.ranges !== undefined;
     const exact = parts.find((part) => part.link === link);
@@ -239,35 +232,26 @@ export class Target {
         !isPatch && part.slot !== undefined &&
         (part.place === place || (checksum && part.checksum === checksum))
       );
-    this.digest = part?.digest;
-    this.#want(part?.remote);
+    this.#reset(part?.remote, part?.digest);
     const adopted = this.isResumable ? part : undefined;
     this.#others = parts.filter((other) => other !== adopted);
-    if (!adopted) {
-      this.digest = undefined;
-      return this.#want(undefined);
-    }
-    [this.#slot, this.saved, this.isOfThisLink] = [
-      adopted.slot,
-      new RangeSet(adopted.ranges),
-      adopted === exact,
-    ];
-    // Until this URL has shown the same file, the part remains the other's.
+    if (!adopted) return this.#reset();
+    this.#slot = adopted.slot;
+    this.saved = new RangeSet(adopted.ranges);
+    this.isOfThisLink = adopted === exact;
     if (!exact) {
-      this.#job = {
-        link: adopted.link,
-        place: adopted.place,
-        checksum: adopted.checksum,
-      };
+      // The work stays with its old URL until this one has shown the same file.
+      const { link, place, checksum } = adopted;
+      this.#job = { link, place, checksum };
     }
     if (adopted.name && this.#settings.nameOf) {
       this.path = join(dirname(this.#stem), basename(adopted.name));
     }
   }
 
-  /** The part that is being saved, if it is worth keeping. */
-  #part(): Part[] {
-    if (!this.isResumable || this.saved.size === 0) return [];
+  /** The work set aside, after the current work if that can be resumed. */
+  #allWork(): SavedWork[] {
+    if (!this.isResumable || this.saved.size === 0) return this.#others;
     const { remote, digest } = this;
     const name = this.path === this.#stem ? undefined : basename(this.path);
     const job = this.written > 0 ? jobOf(this.#settings) : this.#job;
@@ -280,7 +264,14 @@ export class Target {
       digest,
       remote: remote!,
       ranges: this.saved.list(),
-    }];
+    }, ...this.#others];
+  }
+
+  #reset(remote?: Version, digest?: Checksum): void {
+    this.saved = new RangeSet();
+    this.digest = digest;
+    this.isOfThisLink = false;
+    this.#want(remote);
   }
 
   #want(remote: Version | undefined): void {
@@ -296,10 +287,6 @@ export class Target {
     return this.wanted.at(-1)?.[1] === OPEN_END
       ? undefined
       : this.#wantedSet.size;
-  }
-
-  async #record(): Promise<void> {
-    await this.#resume.save([...this.#part(), ...this.#others]);
   }
 
   async #stopCheckpoints(): Promise<void> {

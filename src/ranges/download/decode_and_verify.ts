@@ -1,4 +1,4 @@
-// Makes the file that the caller wants of the bytes that were saved, and checks it.
+// Undoes the coding of the saved bytes where that is wanted, and checks the hashes.
 import { formatOf } from "../../internal/decompress.ts";
 import { ignore } from "../../internal/errors.ts";
 import { DownloadError } from "../error.ts";
@@ -9,24 +9,23 @@ import type { Settings } from "./options.ts";
 import type { Target } from "./target.ts";
 
 /** A verified file that awaits its name. */
-export interface Finished {
+export interface VerifiedFile {
   path: string;
   length: number | undefined;
 }
 
-/** Throws a `DownloadError` if no reading of the saved bytes has the right hash. */
-export async function finish(
+/** Throws a `DownloadError` if the saved bytes have the right hash neither decoded nor as they are. */
+export async function decodeAndVerify(
   target: Target,
   settings: Settings,
-): Promise<Finished> {
+): Promise<VerifiedFile> {
   const { checksum, ranges, decode, signal } = settings;
   const { dataPath, decodedPath, remote = {} } = target;
   const codings = ranges ? [] : await codingsIn(target, settings);
-  const claims = [checksum, ranges ? undefined : target.digest].filter((
-    claim,
-  ) => claim !== undefined);
+  const digest = ranges ? undefined : target.digest;
+  const claims = [checksum, digest].filter((claim) => claim !== undefined);
 
-  async function produce(undone: string[]): Promise<Finished> {
+  async function produce(undone: string[]): Promise<VerifiedFile> {
     const path = undone.length > 0 ? decodedPath : dataPath;
     if (undone.length > 0) await Deno.remove(path).catch(ignore);
     const length = undone.length > 0
@@ -40,7 +39,7 @@ export async function finish(
   const isWrapping = wantsDecoding(remote, target.path, settings) ||
     (decode === undefined && String(codings) === "gzip" &&
       await isPackedTwice(dataPath));
-  // Of a packed file, only the first coding is its own.
+  // A compressed file keeps its first coding. Any later ones were added for transport.
   const kept = decode === false || !canDecode ? [] : codings.slice(1);
   const [likely, other] = isWrapping && canDecode
     ? [codings, kept]
@@ -48,7 +47,7 @@ export async function finish(
   try {
     return await produce(likely);
   } catch (error) {
-    // The checksum has the last word on which of the two is meant.
+    // The caller's checksum may be that of the other form, decoded or not.
     const mayBeOther = error instanceof DownloadError && checksum &&
       decode === undefined && codings.length > 0 && canDecode;
     if (!mayBeOther) throw error;
@@ -56,7 +55,7 @@ export async function finish(
   }
 }
 
-/** The caller's own `fetch` may have decoded the body, and kept the header. */
+/** The codings that the saved bytes still have. The caller's own `fetch` may have undone one. */
 async function codingsIn(
   { dataPath, remote }: Target,
   { fetch }: Settings,

@@ -2,9 +2,9 @@
 import { within } from "../../internal/time.ts";
 import { DownloadError } from "../error.ts";
 import { invalidRange } from "../layout.ts";
-import { Admission } from "./admission.ts";
+import { VersionGuard } from "./version_guard.ts";
 import { exchange } from "./exchange.ts";
-import type { Lane } from "./lane.ts";
+import type { RangeRequest } from "./range_request.ts";
 import type { Settings } from "./options.ts";
 import { RateLimit } from "./rate_limit.ts";
 import { Scheduler } from "./scheduler.ts";
@@ -21,44 +21,33 @@ const FINAL_CODES = ["too_large", "exists", "locked"];
 const RANGE_REFUSALS = [400, 416, 501];
 
 /** Fetches all that a target wants. */
-export class Transfer {
+export class DownloadLoop {
+  readonly guard: VersionGuard;
   #sources: Source[];
   #target: Target;
   #settings: Settings;
   #limit: RateLimit | undefined;
   #scheduler: Scheduler;
-  #admission: Admission;
-  #running = new Map<Lane, Promise<void>>();
   #stop = new AbortController();
   #wake: (() => void) | undefined;
   #mostSaved: number;
 
-  /** The first source is the one whose word counts. The target must be locked. */
+  /** The first source is the caller's URL, which outranks the mirrors. The target must be locked. */
   constructor(sources: Source[], target: Target, settings: Settings) {
     this.#sources = sources;
     this.#target = target;
     this.#settings = settings;
     const { maxBytesPerSecond } = settings;
-    this.#limit = maxBytesPerSecond === undefined
-      ? undefined
-      : new RateLimit(maxBytesPerSecond);
+    if (maxBytesPerSecond) this.#limit = new RateLimit(maxBytesPerSecond);
     this.#scheduler = new Scheduler(sources, target, settings, this.#limit);
-    this.#admission = new Admission(
+    this.guard = new VersionGuard(
       sources,
       target,
       settings,
       this.#scheduler,
-      {
-        wake: () => this.#wake?.(),
-        endOf: (lane) => this.#running.get(lane),
-      },
+      () => this.#wake?.(),
     );
     this.#mostSaved = target.saved.size;
-  }
-
-  /** Whether only the checksum vouches that all the saved bytes belong together. */
-  get mayBeMixed(): boolean {
-    return this.#admission.mayBeMixed;
   }
 
   /** Resolves when all is saved. `given` answers a first request for `bytes=0-`. */
@@ -66,7 +55,7 @@ export class Transfer {
     const scheduler = this.#scheduler;
     const signal = AbortSignal.any([this.#settings.signal, this.#stop.signal]);
     const halt = (): void => {
-      for (const lane of scheduler.lanes) lane.stop();
+      for (const request of scheduler.requests) request.stop();
       this.#wake?.();
     };
     signal.addEventListener("abort", halt);
@@ -75,48 +64,46 @@ export class Transfer {
       while (true) {
         const woken = new Promise<void>((resolve) => this.#wake = resolve);
         signal.throwIfAborted();
-        for (const lane of scheduler.lanes) {
-          if (scheduler.isSpent(lane)) lane.stop();
+        for (const request of scheduler.requests) {
+          if (scheduler.isSpent(request)) request.stop();
         }
         if (scheduler.isConfirmed) this.#target.checkWanted();
         // Even if nothing is missing, one request must show that the file is the same.
         if (
           scheduler.isConfirmed && this.#target.isComplete &&
-          scheduler.lanes.size === 0
+          scheduler.requests.size === 0
         ) return;
-        for (let lane; (lane = scheduler.next()); given = undefined) {
-          this.#running.set(lane, this.#drive(lane, given));
+        for (let request; (request = scheduler.next()); given = undefined) {
+          request.ended = this.#drive(request, given);
         }
-        this.#checkHope();
+        const isHopeless = scheduler.requests.size === 0 &&
+          this.#sources.every(({ fault }) => fault !== undefined);
+        // The fault of the caller's own URL says more than a mirror's.
+        if (isHopeless) throw this.#sources[0].fault;
         await within(woken, TICK_MS);
       }
     } finally {
       this.#stop.abort();
-      await Promise.all(this.#running.values());
+      await Promise.all([...scheduler.requests].map(({ ended }) => ended));
     }
   }
 
-  /** Throws if no server is left. The first one's fault says the most. */
-  #checkHope(): void {
-    if (this.#scheduler.lanes.size > 0) return;
-    if (this.#sources.every(({ fault }) => fault !== undefined)) {
-      throw this.#sources[0].fault;
-    }
-  }
-
-  /** Never rejects. */
-  async #drive(lane: Lane, given: Response | undefined): Promise<void> {
-    const { source } = lane;
+  /** Makes one request and deals with its outcome. This never rejects. */
+  async #drive(
+    request: RangeRequest,
+    given: Response | undefined,
+  ): Promise<void> {
+    const { source } = request;
     const scheduler = this.#scheduler;
     const target = this.#target;
     const settings = this.#settings;
-    const span = lane.ranges[0][1] - lane.ranges[0][0] + 1;
-    const isTrial = lane.sample !== undefined && scheduler.isConfirmed;
-    const neededByte = lane.ranges.find(([first]) =>
+    const span = request.ranges[0][1] - request.ranges[0][0] + 1;
+    const isTrial = request.sample !== undefined && scheduler.isConfirmed;
+    const neededByte = request.ranges.find(([first]) =>
       target.nextMissing(first)?.[0] === first
     )?.[0];
     const failure = await exchange({
-      lane,
+      request,
       target,
       given,
       limit: this.#limit,
@@ -124,65 +111,76 @@ export class Transfer {
         settings.stallTimeoutMs,
         isTrial ? MIRROR_TRIAL_MS : Infinity,
       ),
-      sendsIfRange: !this.#admission.isVouchedFor,
+      sendsIfRange: !this.guard.isVouchedFor,
       admit: (response, rangesAsked) =>
-        this.#admission.admit(lane, response, rangesAsked, span),
-      isSpent: () => scheduler.isSpent(lane),
-      onProof: () => this.#admission.trust(source, lane.version!),
+        this.guard.admit(request, response, rangesAsked, span),
+      isSpent: () => scheduler.isSpent(request),
+      onProof: () => this.guard.trust(source, request.version!),
     }).then(
-      () => this.#lack(lane, neededByte),
+      () => this.#missingByteError(request, neededByte),
       (error: unknown) => error ?? new Error("The request was aborted"),
     );
 
-    scheduler.lanes.delete(lane);
-    if (lane.savedBytes > 0) source.rate = lane.finalRate;
+    scheduler.requests.delete(request);
+    if (request.savedBytes > 0) source.rate = request.finalRate;
     if (
-      lane.savedBytes > 0 &&
+      request.savedBytes > 0 &&
       (target.isResumable || target.saved.size > this.#mostSaved)
     ) source.progressed();
     this.#mostSaved = Math.max(this.#mostSaved, target.saved.size);
     // A server that backs off is marked so before anything else is planned.
     const handled = failure &&
-      this.#fail(lane, failure, span).catch((error) => this.#stop.abort(error));
+      this.#fail(request, failure, span).catch((error) =>
+        this.#stop.abort(error)
+      );
     this.#wake?.();
-    this.#running.delete(lane);
     await handled;
     this.#wake?.();
   }
 
   /** The error for a response that has ended well without the byte that it was asked for. */
-  #lack(lane: Lane, neededByte: number | undefined): DownloadError | undefined {
+  #missingByteError(
+    request: RangeRequest,
+    neededByte: number | undefined,
+  ): DownloadError | undefined {
     const target = this.#target;
-    const isVain = lane.acceptedAt !== undefined && !lane.signal.aborted &&
-      lane.savedBytes <= 0;
+    const savedNothing = request.acceptedAt !== undefined &&
+      !request.signal.aborted &&
+      request.savedBytes <= 0;
     const isStillNeeded = neededByte !== undefined &&
       target.nextMissing(neededByte)?.[0] === neededByte;
-    const lacking = lane.sample?.[0] ??
+    const lacking = request.sample?.[0] ??
       (isStillNeeded ? neededByte : undefined);
-    if (!isVain || lacking === undefined || target.isComplete) return undefined;
+    if (!savedNothing || lacking === undefined || target.isComplete) {
+      return undefined;
+    }
     return invalidRange(`it lacks byte ${lacking}, which was asked for`);
   }
 
-  /** A failure costs a connection, a server or the download. */
-  async #fail(lane: Lane, error: unknown, span: number): Promise<void> {
-    const { source } = lane;
+  /** Decides whether a failure ends one connection, the use of one server, or the download. */
+  async #fail(
+    request: RangeRequest,
+    error: unknown,
+    span: number,
+  ): Promise<void> {
+    const { source } = request;
     if (this.#stop.signal.aborted) return;
     if (!(error instanceof DownloadError) || FINAL_CODES.includes(error.code)) {
       throw error;
     }
     if (
-      error.code === "changed" && lane.acceptedAt !== undefined &&
-      this.#admission.leads(source)
+      error.code === "changed" && request.acceptedAt !== undefined &&
+      this.guard.mayReplace(source)
     ) {
-      return this.#admission.startAnew(source);
+      return this.guard.startAnew(source);
     }
     if (error.code === "invalid_range") {
       source.mostRanges = Math.min(source.mostRanges, 1);
     }
-    if (source.shrinks(error, span, lane.isBonus)) return;
+    if (source.shrinks(error, span, request.isExtra)) return;
     const sending = this.#scheduler.sending(source);
     if (
-      lane.acceptedAt === undefined && (lane.isBonus || sending > 0) &&
+      request.acceptedAt === undefined && (request.isExtra || sending > 0) &&
       error.code !== "changed"
     ) {
       const { status = 0 } = error;
@@ -192,15 +190,15 @@ export class Transfer {
     if (
       source.mostRanges > 0 && !this.#settings.ranges &&
       RANGE_REFUSALS.includes(error.status ?? 0) &&
-      this.#admission.leads(source)
+      this.guard.mayReplace(source)
     ) {
       return void (source.mostRanges = 0);
     }
     if (source.isWaiting) return;
-    if (await source.recovers(error, lane.retryAfter, this.#stop.signal)) {
+    if (await source.recovers(error, request.retryAfter, this.#stop.signal)) {
       return;
     }
-    // What is still open may yet bring the rest.
+    // The server's open responses may yet bring the rest, so it is not given up.
     if (this.#scheduler.sending(source) > 0) source.limit(1, true);
     else source.fault = error;
   }

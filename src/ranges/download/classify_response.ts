@@ -1,4 +1,4 @@
-// Says what a response means for a download. It changes nothing.
+// Classifies a response by what it means for a download, without changing any state.
 import { parseHttpDate } from "../../internal/http.ts";
 import { formatBytes } from "../../internal/std.ts";
 import { printable } from "../../internal/printable.ts";
@@ -13,8 +13,8 @@ import {
   versionOf,
 } from "./version.ts";
 
-/** What was asked, and what is known. */
-export interface Case {
+/** What the request asked for, and what the download knew before the response. */
+interface Expectation {
   /** How many ranges the request named. */
   rangesAsked: number;
   isPatch: boolean;
@@ -26,35 +26,35 @@ export interface Case {
   digest: Checksum | undefined;
   /** Whether the caller's checksum will find a mix of versions. */
   isVouchedFor: boolean;
-  /** Whether work is saved of a file that is no web page. */
+  /** Whether a web page would be a surprise, because the saved work is of another type. */
   expectsNoPage: boolean;
-  /** The server's clock when this run first got that version. */
+  /** The server's clock when this download first got that version. */
   begunAt: number | undefined;
   /** Whether `fetch` is known to leave a 200's coding alone. */
   isRaw: boolean;
 }
 
 /** A response that carries bytes of some file. */
-export interface Content {
+export interface FileContent {
   layout: Layout;
   version: Version;
   digest: Checksum | undefined;
 }
 
 /** What to do with a response. */
-export type Verdict =
-  /** It has the version that is being saved. */
-  | ({ kind: "same" } & Content)
-  /** It claims so, from an address that has not yet shown it. */
-  | ({ kind: "unproven" } & Content)
-  /** It may be the same bytes under another validator, as from another node of a CDN. */
-  | ({ kind: "unsure" } & Content)
-  /** It has another version, or the first. */
-  | ({ kind: "new" } & Content)
+type Classification =
+  | ({ kind: Match } & FileContent)
   /** Ask again: for fewer ranges, from the start, or without a range. */
   | { kind: "fewer" | "fromStart" | "whole" }
   /** The ranges of a patch lie beyond this length. */
   | { kind: "pastEnd"; length: number };
+
+/**
+ * How a response's version compares with the one being saved. An `"unproven"` one
+ * agrees, but its server's bytes have not been compared yet. An `"unsure"` one may
+ * be the same bytes under another validator, as from another node of a CDN.
+ */
+type Match = "same" | "unproven" | "unsure" | "new";
 
 /** What servers answer to a request for more ranges than they will give. */
 const REFUSALS = [400, 413, 416, 431, 501];
@@ -65,16 +65,18 @@ export function isPage({ type = "" }: Version): boolean {
   return PAGE_TYPES.includes(type);
 }
 
-/** Gives the verdict, or throws a `DownloadError` for a response that is of no use. */
-export function judge(
+/** Says what to do with a response, or throws a `DownloadError` for a response that is of no use. */
+export function classifyResponse(
   response: Pick<Response, "status" | "headers">,
-  known: Case,
-): Verdict {
+  known: Expectation,
+): Classification {
   const { status, headers } = response;
   const { rangesAsked, isPatch, remote } = known;
   if (rangesAsked > 1 && REFUSALS.includes(status)) return { kind: "fewer" };
   const layout = layoutOf(response, known.isRaw);
-  if (layout.kind === "nothing") return judgeEmpty(status, layout.total, known);
+  if (layout.kind === "nothing") {
+    return classifyEmpty(status, layout.total, known);
+  }
   if (rangesAsked === 0 && layout.kind !== "whole") {
     throw invalidRange("it is partial, though the whole file was asked for");
   }
@@ -96,11 +98,11 @@ export function judge(
   return { kind, layout, version, digest };
 }
 
-function judgeEmpty(
+function classifyEmpty(
   status: number,
   length: number | undefined,
-  { rangesAsked, isPatch, remote }: Case,
-): Verdict {
+  { rangesAsked, isPatch, remote }: Expectation,
+): Classification {
   if (status !== 416 || rangesAsked === 0) throw statusError(status);
   // The file may have shrunk. Only its bytes can show that.
   if (length !== undefined && (remote?.length ?? length) !== length) {
@@ -115,8 +117,8 @@ function compare(
   seen: Version,
   digest: Checksum | undefined,
   layout: Layout,
-  known: Case,
-): "same" | "unproven" | "unsure" | "new" {
+  known: Expectation,
+): Match {
   const { remote, own, isPatch } = known;
   if (!remote || differsInShape(remote, seen)) return "new";
   const isComparable = digest && digest.algorithm === known.digest?.algorithm;
@@ -142,21 +144,21 @@ function compare(
   return isVouchedFor && !isPatch ? "same" : "unsure";
 }
 
-/** A file that is rewritten in place tears the response that is reading it. */
+/** Whether the file was modified during this download, which may have corrupted an open response. */
 function hasChanged(
   { lastModified }: Version,
-  { own, begunAt }: Case,
+  { own, begunAt }: Expectation,
 ): boolean {
   return lastModified !== own?.lastModified &&
     parseHttpDate(lastModified) >= (begunAt ?? Infinity);
 }
 
-/** A sign-in page or a captive portal answers 200 to anything. */
+/** Throws for what looks like a sign-in page or a captive portal, which answer 200 to anything. */
 function checkIsFile(
   status: number,
   seen: Version,
   { kind }: Layout,
-  { remote, expectsNoPage }: Case,
+  { remote, expectsNoPage }: Expectation,
 ): void {
   const hasValidator = ({ etag, lastModified }: Version): boolean =>
     (etag ?? lastModified) !== undefined;
