@@ -1,5 +1,5 @@
 // Figures and names on which all stores agree.
-import type { SplitCaller, SplitStore } from "./contract.ts";
+import type { SplitCaller, SplitResumeSteps, SplitStore } from "./contract.ts";
 
 /** Bytes of bookkeeping counted for a transfer, beside its head and scope. */
 const TRANSFER_COST = 1024;
@@ -10,10 +10,13 @@ export const PACKET_COST = 256;
 /** How long a keyed answer stays for repeats once all of it has been read. */
 export const LINGER_MS = 30_000;
 
-/** A request, or an answer with a receipt, that is unused for this long gives way in a full store. */
+/** A full store may drop a request, or an answer with a receipt, that is unused for this long. */
 export const QUIET_MS = 300_000;
 
-/** A search for quiet transfers stops at this many, and takes them for enough. */
+/**
+ * To bound its time, a search for quiet transfers stops at this many and
+ * assumes that they free enough.
+ */
 export const MOST_QUIET = 256;
 
 /** The longest text of a receipt. Like markers, receipts are not counted as stored bytes. */
@@ -38,14 +41,16 @@ export class NoRoom extends Error {
   override name = "NoRoom";
 }
 
-/** What a handler gets that reads its request too late. */
+/** The error for a handler that reads its request after the transfer has ended. */
 export function transferEnded(): Error {
   return new Error("Cannot read the request: its transfer has ended");
 }
 
 /** Whether a store has the steps for resuming, and for requests of unknown length. */
-export function canResume({ inspect, takeOver, seal }: SplitStore): boolean {
-  return Boolean(inspect && takeOver && seal);
+export function canResume(
+  store: SplitStore,
+): store is SplitStore & SplitResumeSteps {
+  return Boolean(store.inspect && store.takeOver && store.seal);
 }
 
 /** A text that is equal for two callers only if they may share a transfer. */
@@ -53,12 +58,12 @@ export function scopeOf({ key, owner, path }: SplitCaller): string {
   return JSON.stringify([key, owner, path]);
 }
 
-/** What a transfer counts before it has any packet. */
+/** The bytes that a transfer counts against the limits before it has any packet. */
 export function transferCost(caller: SplitCaller, head: string): number {
   return TRANSFER_COST + head.length + scopeOf(caller).length;
 }
 
-/** What some packets count. */
+/** The bytes that `packets` count against the limits. */
 export function costOf(packets: Iterable<{ length: number }>): number {
   let cost = 0;
   for (const packet of packets) cost += packet.length + PACKET_COST;

@@ -1,20 +1,15 @@
 // deno-lint-ignore-file require-await -- steps are atomic because none awaits
 import type {
-  SplitAdmission,
   SplitCaller,
   SplitCommitment,
-  SplitHolding,
-  SplitOutcome,
-  SplitPacket,
   SplitReading,
-  SplitReceipt,
   SplitRefusal,
   SplitStore,
-  SplitUsage,
 } from "./contract.ts";
+import * as answering from "./rules/answering.ts";
+import { LocalStore } from "./rules/local_store.ts";
+import * as receiving from "./rules/receiving.ts";
 import { Registry } from "./rules/registry.ts";
-import { Receiving } from "./rules/receiving.ts";
-import { Answering } from "./rules/answering.ts";
 
 /**
  * Keeps transfers in this process's memory. It is the default store: make one
@@ -33,42 +28,24 @@ import { Answering } from "./rules/answering.ts";
  * assertEquals((await store.usage()).transfers, 1);
  * ```
  */
-export class MemoryStore implements SplitStore {
-  #registry = new Registry<Uint8Array>();
-  #receiving = new Receiving(this.#registry);
-  #answering = new Answering(this.#registry);
+export class MemoryStore extends LocalStore<Uint8Array> implements SplitStore {
+  #registry: Registry<Uint8Array>;
 
-  /** See {@linkcode SplitStore.admit}. */
-  async admit(
-    caller: SplitCaller,
-    upload: string,
-    packet: SplitPacket,
-  ): Promise<SplitAdmission> {
-    return this.#receiving.admit(caller, upload, packet);
-  }
-
-  /** See {@linkcode SplitStore.reserve}. */
-  async reserve(
-    caller: SplitCaller,
-    upload: string,
-    bytes: number,
-  ): Promise<"reserved" | SplitRefusal> {
-    return this.#receiving.reserve(caller, upload, bytes);
+  /** Makes an empty store. */
+  constructor() {
+    const registry = new Registry<Uint8Array>();
+    super(registry, () => new Uint8Array());
+    this.#registry = registry;
   }
 
   /** See {@linkcode SplitStore.commit}. */
   async commit(
     _caller: SplitCaller,
-    upload: string,
+    intake: string,
     body: Uint8Array,
     tag?: string,
   ): Promise<SplitCommitment> {
-    return this.#receiving.commit(upload, body, tag);
-  }
-
-  /** See {@linkcode SplitStore.abandon}. */
-  async abandon(_caller: SplitCaller, upload: string): Promise<void> {
-    this.#registry.abandon(upload);
+    return receiving.commit(this.#registry, intake, body, tag);
   }
 
   /** See {@linkcode SplitStore.take}. */
@@ -77,12 +54,8 @@ export class MemoryStore implements SplitStore {
     transfer: string,
     index: number,
   ): Promise<Uint8Array | undefined> {
-    return this.#answering.take(transfer, index);
-  }
-
-  /** See {@linkcode SplitStore.renew}. */
-  async renew(_caller: SplitCaller, transfer: string): Promise<boolean> {
-    return this.#registry.running(transfer) !== undefined;
+    const running = this.#registry.running(transfer);
+    return running && this.#registry.takePacket(running, index);
   }
 
   /** See {@linkcode SplitStore.append}. */
@@ -91,16 +64,7 @@ export class MemoryStore implements SplitStore {
     transfer: string,
     packets: Uint8Array[],
   ): Promise<"appended" | SplitRefusal> {
-    return this.#answering.append(caller, transfer, packets);
-  }
-
-  /** See {@linkcode SplitStore.finish}. */
-  async finish(
-    caller: SplitCaller,
-    transfer: string,
-    outcome: SplitOutcome,
-  ): Promise<number | SplitRefusal> {
-    return this.#answering.finish(caller, transfer, outcome, new Uint8Array());
+    return answering.append(this.#registry, caller, transfer, packets);
   }
 
   /** See {@linkcode SplitStore.read}. */
@@ -109,61 +73,14 @@ export class MemoryStore implements SplitStore {
     index: number,
     responseId?: number,
   ): Promise<SplitReading> {
-    const transfer = this.#answering.find(caller, index, responseId);
-    if (typeof transfer === "string") return transfer;
-    return this.#answering.read(
+    const transfer = answering.findAnswer(
+      this.#registry,
       caller,
-      transfer,
       index,
-      transfer.answer[index],
+      responseId,
     );
-  }
-
-  /** See {@linkcode SplitStore.leaveReceipt}. */
-  async leaveReceipt(
-    caller: SplitCaller,
-    receipt: SplitReceipt,
-  ): Promise<void> {
-    this.#answering.leaveReceipt(caller, receipt);
-  }
-
-  /** See {@linkcode SplitStore.receipt}. */
-  async receipt(caller: SplitCaller): Promise<string | undefined> {
-    return this.#registry.markers.receipt(caller);
-  }
-
-  /** See {@linkcode SplitStore.release}. */
-  async release(caller: SplitCaller): Promise<void> {
-    this.#registry.release(caller);
-  }
-
-  /** See {@linkcode SplitStore.usage}. */
-  async usage(): Promise<SplitUsage> {
-    return this.#registry.usage();
-  }
-
-  /** See {@linkcode SplitStore.inspect}. */
-  async inspect(
-    caller: SplitCaller,
-    range?: { start: number; end: number },
-  ): Promise<SplitHolding | SplitRefusal> {
-    return this.#receiving.inspect(caller, range);
-  }
-
-  /** See {@linkcode SplitStore.takeOver}. */
-  async takeOver(
-    caller: SplitCaller,
-    options: { trim: boolean },
-  ): Promise<SplitHolding | SplitRefusal> {
-    return this.#receiving.takeOver(caller, options);
-  }
-
-  /** See {@linkcode SplitStore.seal}. */
-  async seal(
-    caller: SplitCaller,
-    _upload: string,
-    request: { requestId: number; count: number },
-  ): Promise<SplitCommitment> {
-    return this.#receiving.seal(caller, request);
+    if (typeof transfer === "string") return transfer;
+    const packet = transfer.answer[index];
+    return answering.read(this.#registry, caller, transfer, index, packet);
   }
 }

@@ -2,24 +2,24 @@
 import { readUpTo } from "../../internal/files.ts";
 import { GrowingBuffer } from "../../internal/growing_buffer.ts";
 import { blocks } from "../../internal/blocks.ts";
-import { crc32, ifMissing, type Piece, PRIVATE_FILE } from "./disk.ts";
+import { crc32, type FileSpan, ifMissing, PRIVATE_FILE } from "./disk.ts";
 
-interface Batch {
+interface SharedRead {
   path: string;
   start: number;
   end: number;
   bytes: Promise<Uint8Array>;
 }
 
-/** Describes `packets` as the pieces that follow `last`. */
-export function piecesOf(
-  packets: Uint8Array[],
-  last: Piece | undefined,
-): Piece[] {
+/** Lays out packets with these lengths and checksums one after another, behind `last`. */
+export function spansOf(
+  lengths: number[],
+  crcs: number[],
+  last?: FileSpan,
+): FileSpan[] {
   let end = last ? last.offset + last.length : 0;
-  return packets.map((packet) => {
-    const { length } = packet;
-    return { offset: (end += length) - length, length, crc: crc32(packet) };
+  return lengths.map((length, at) => {
+    return { offset: (end += length) - length, length, crc: crcs[at] };
   });
 }
 
@@ -36,37 +36,37 @@ export async function appendPackets(
     .finally(() => blocks.giveBack(block));
 }
 
-/** Reads pieces. Neighbours that are asked for at once, as in a raw reply, share one read. */
-export class AnswerReader {
-  #open: Batch | undefined;
+/** Reads an answer's packets. Neighbours that are asked for at once, as in a batch, share one read. */
+export class AnswerFileReader {
+  #pending: SharedRead | undefined;
 
   /** Gives the bytes, or nothing if they are damaged. */
   async read(
     path: string,
-    { offset, length, crc }: Piece,
+    { offset, length, crc }: FileSpan,
   ): Promise<Uint8Array | undefined> {
     if (length === 0) return new Uint8Array();
-    const open = this.#open;
-    const batch = open?.path === path && open.end === offset
-      ? open
+    const pending = this.#pending;
+    const shared = pending?.path === path && pending.end === offset
+      ? pending
       : this.#begin(path, offset);
-    batch.end += length;
-    const at = offset - batch.start;
-    const bytes = (await batch.bytes).subarray(at, at + length);
+    shared.end += length;
+    const at = offset - shared.start;
+    const bytes = (await shared.bytes).subarray(at, at + length);
     return bytes.length === length && crc32(bytes) === crc ? bytes : undefined;
   }
 
-  #begin(path: string, start: number): Batch {
+  #begin(path: string, start: number): SharedRead {
     const bytes = Promise.resolve().then(() => {
-      this.#open = undefined;
-      return readSpan(batch);
+      this.#pending = undefined;
+      return readSpan(shared);
     });
-    const batch: Batch = { path, start, end: start, bytes };
-    return this.#open = batch;
+    const shared: SharedRead = { path, start, end: start, bytes };
+    return this.#pending = shared;
   }
 }
 
-async function readSpan({ path, start, end }: Batch): Promise<Uint8Array> {
+async function readSpan({ path, start, end }: SharedRead): Promise<Uint8Array> {
   const file = await Deno.open(path).catch(ifMissing);
   if (!file) return new Uint8Array();
   try {

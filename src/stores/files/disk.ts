@@ -1,8 +1,12 @@
 // What all of FileStore's files have in common.
 import { NoRoom } from "../conventions.ts";
 
-/** Bytes in a file, with the checksum that shows them whole. */
-export interface Piece {
+/**
+ * Where a packet lies in its file, with the checksum that shows it whole.
+ *
+ * @internal
+ */
+export interface FileSpan {
   offset: number;
   length: number;
   /** Unknown for a request's packet after a restart, until it has been read. */
@@ -12,17 +16,17 @@ export interface Piece {
 /** Only the owner may read requests and answers. */
 export const PRIVATE_FILE = { mode: 0o600 };
 
-/** The same for folders. */
+/** Only the owner may list the folders. */
 export const PRIVATE_FOLDER = { mode: 0o700, recursive: true };
 
-/** Goes on with a CRC-32. */
+/** The CRC-32 of `bytes`, continued from that of the `earlier` bytes. */
 export function crc32(bytes: Uint8Array, earlier = 0): number {
   // An import would keep mod.ts from loading in browsers.
   const zlib = globalThis.process.getBuiltinModule("node:zlib");
   return bytes.length === 0 ? earlier : zlib.crc32(bytes, earlier);
 }
 
-/** Names a full disk as such, and leaves any other error as it is. */
+/** Turns the error of a full disk into `NoRoom`, and leaves any other error as it is. */
 export function explainWrite(error: unknown): unknown {
   const isFull = /no space left|quota exceeded|not enough space/i;
   return error instanceof Error && isFull.test(error.message)
@@ -30,12 +34,12 @@ export function explainWrite(error: unknown): unknown {
     : error;
 }
 
-/** For clean-up that the next start would do if this fails. */
+/** Runs `act` and ignores its failure, for work that the store can do without. */
 export function quietly(act: () => void): void {
   try {
     act();
   } catch {
-    // Nothing depends on it.
+    // The next start removes whatever was left behind.
   }
 }
 

@@ -1,30 +1,26 @@
-// deno-lint-ignore-file require-await -- steps reject, and never throw
 import { show } from "../../internal/check_option.ts";
 import { concat, fromFileUrl } from "../../internal/std.ts";
-import { Answering } from "../rules/answering.ts";
-import { blocks, keepFreedPages } from "../../internal/blocks.ts";
+import { blocks } from "../../internal/blocks.ts";
 import type {
-  SplitAdmission,
   SplitCaller,
   SplitCommitment,
   SplitHolding,
-  SplitOutcome,
-  SplitPacket,
   SplitReading,
-  SplitReceipt,
   SplitRefusal,
   SplitStore,
-  SplitUsage,
   SplitWholeRequest,
 } from "../contract.ts";
-import { AnswerReader, appendPackets, piecesOf } from "./answer_file.ts";
-import { explainWrite, freeBytes, type Piece } from "./disk.ts";
+import { LARGE_LIMITS, transferEnded } from "../conventions.ts";
+import { AnswerFileReader, appendPackets, spansOf } from "./answer_file.ts";
+import { crc32, explainWrite, type FileSpan, freeBytes } from "./disk.ts";
 import { Folder } from "./folder.ts";
 import { RequestFiles } from "./request_files.ts";
 import { restore } from "./restore.ts";
-import { Receiving } from "../rules/receiving.ts";
+import * as answering from "../rules/answering.ts";
+import { LocalStore } from "../rules/local_store.ts";
+import * as receiving from "../rules/receiving.ts";
 import { Registry } from "../rules/registry.ts";
-import { LARGE_LIMITS, transferEnded } from "../conventions.ts";
+import type { Transfer } from "../rules/transfer.ts";
 
 /** Options for {@linkcode FileStore}. */
 export interface FileStoreOptions {
@@ -35,7 +31,10 @@ export interface FileStoreOptions {
 /** The rest of the disk's room is left to others, such as the handler. */
 const SHARE_OF_ROOM = 0.8;
 const ROOM_IF_UNKNOWN = 256 * 2 ** 30;
-/** V8 lets this much of what a handler has read pile up. Spare blocks make way for it. */
+/**
+ * V8 may hold this much of what a handler has read before it collects.
+ * For a larger request the spare blocks are freed, to lower the peak.
+ */
 const UNCOLLECTED_BYTES = 64 * 2 ** 20;
 
 /**
@@ -61,7 +60,8 @@ const UNCOLLECTED_BYTES = 64 * 2 ** 20;
  * await Deno.remove(dir, { recursive: true });
  * ```
  */
-export class FileStore implements SplitStore, AsyncDisposable {
+export class FileStore extends LocalStore<FileSpan>
+  implements SplitStore, AsyncDisposable {
   /** 64 GiB a transfer, a day idle, a week of life, and four fifths of the disk's room. */
   readonly defaultLimits: SplitStore["defaultLimits"];
   /** See {@linkcode SplitStore.copyingSteps}. */
@@ -70,12 +70,9 @@ export class FileStore implements SplitStore, AsyncDisposable {
     FileStore.prototype.commit,
   ];
   #folder: Folder;
-  #registry: Registry<Piece>;
-  #receiving: Receiving<Piece>;
-  #answering: Answering<Piece>;
+  #registry: Registry<FileSpan>;
   #requests: RequestFiles;
-  #answers = new AnswerReader();
-  #closed: Promise<void> | undefined;
+  #answers = new AnswerFileReader();
 
   /** Reads the folder. Throws if it cannot be used, or another store has it. */
   constructor(options: FileStoreOptions) {
@@ -88,109 +85,88 @@ export class FileStore implements SplitStore, AsyncDisposable {
       );
     }
     if (!globalThis.Deno) throw new TypeError("FileStore needs Deno");
-    this.#folder = new Folder(dir);
-    this.#registry = new Registry(this.#folder);
-    this.#receiving = new Receiving(this.#registry);
-    this.#answering = new Answering(this.#registry);
-    this.#requests = new RequestFiles(this.#folder, this.#registry);
+    const folder = new Folder(dir);
+    const registry = new Registry(folder);
+    super(registry, () => ({ offset: 0, length: 0, crc: 0 }));
+    this.#folder = folder;
+    this.#registry = registry;
+    this.#requests = new RequestFiles(folder, registry);
     try {
-      restore(this.#folder, this.#registry, this.#answering);
+      restore(folder, registry);
     } catch (error) {
       this.close();
       throw error;
     }
-    const free = freeBytes(this.#folder.root) ?? ROOM_IF_UNKNOWN;
-    const room = free + this.#registry.usage().bytes;
+    const free = freeBytes(folder.root) ?? ROOM_IF_UNKNOWN;
+    const room = free + registry.ledger.total.bytes;
     const maxStoredBytes = Math.max(Math.floor(room * SHARE_OF_ROOM), 1);
     this.defaultLimits = { ...LARGE_LIMITS, maxStoredBytes };
-    keepFreedPages();
-  }
-
-  /** See {@linkcode SplitStore.admit}. */
-  async admit(
-    caller: SplitCaller,
-    upload: string,
-    packet: SplitPacket,
-  ): Promise<SplitAdmission> {
-    this.#checkOpen();
-    return this.#receiving.admit(caller, upload, packet);
-  }
-
-  /** See {@linkcode SplitStore.reserve}. */
-  async reserve(
-    caller: SplitCaller,
-    upload: string,
-    bytes: number,
-  ): Promise<"reserved" | SplitRefusal> {
-    this.#checkOpen();
-    return this.#receiving.reserve(caller, upload, bytes);
   }
 
   /** See {@linkcode SplitStore.spill}. */
   async spill(
     _caller: SplitCaller,
-    upload: string,
-    part: Uint8Array,
+    intake: string,
+    chunk: Uint8Array,
   ): Promise<void> {
-    this.#checkOpen();
-    await this.#requests.write(upload, part);
+    this.#folder.checkOpen();
+    await this.#requests.write(intake, chunk);
   }
 
   /** See {@linkcode SplitStore.commit}. */
   async commit(
     caller: SplitCaller,
-    upload: string,
+    intake: string,
     body: Uint8Array,
     tag?: string,
   ): Promise<SplitCommitment> {
-    this.#checkOpen();
-    const piece = await this.#requests.finish(upload, body, tag);
-    this.#checkOpen();
-    if (!piece) {
-      await this.abandon(caller, upload);
+    this.#folder.checkOpen();
+    const span = await this.#requests.finish(intake, body, tag);
+    this.#folder.checkOpen();
+    if (!span) {
+      await this.abandon(caller, intake);
       return "unknownRequest";
     }
-    this.#requests.checkBeforeLast(upload);
-    const outcome = this.#receiving.commit(upload, piece, tag);
-    this.#requests.close(upload, typeof outcome !== "string");
+    this.#requests.checkLengthsIfLast(intake);
+    const outcome = receiving.commit(this.#registry, intake, span, tag);
+    this.#requests.close(intake, typeof outcome !== "string");
     return outcome;
   }
 
   /** See {@linkcode SplitStore.abandon}. */
-  async abandon(_caller: SplitCaller, upload: string): Promise<void> {
-    this.#requests.close(upload, false);
-    if (!this.#closed) this.#registry.abandon(upload);
+  override async abandon(caller: SplitCaller, intake: string): Promise<void> {
+    this.#requests.close(intake, false);
+    await super.abandon(caller, intake);
   }
 
   /** See {@linkcode SplitStore.seal}. */
-  async seal(
+  override async seal(
     caller: SplitCaller,
-    _upload: string,
+    intake: string,
     request: { requestId: number; count: number },
   ): Promise<SplitCommitment> {
-    await this.#checkPackets(caller, true, request.requestId);
-    return this.#receiving.seal(caller, request);
+    const transfer = await this.#findChecked(caller, request.requestId);
+    this.#folder.checkOpen();
+    if (transfer) this.#requests.dropWrongLengths(transfer);
+    return super.seal(caller, intake, request);
   }
 
   /** See {@linkcode SplitStore.inspect}. */
-  async inspect(
+  override async inspect(
     caller: SplitCaller,
     range?: { start: number; end: number },
   ): Promise<SplitHolding | SplitRefusal> {
-    this.#checkOpen();
-    const transfer = this.#registry.find(caller);
-    if (range && transfer) await this.#requests.checkRestored(transfer);
-    this.#checkOpen();
-    return this.#receiving.inspect(caller, range);
+    if (range) await this.#findChecked(caller);
+    return super.inspect(caller, range);
   }
 
   /** See {@linkcode SplitStore.takeOver}. */
-  async takeOver(
+  override async takeOver(
     caller: SplitCaller,
     options: { trim: boolean },
   ): Promise<SplitHolding | SplitRefusal> {
-    await this.#checkPackets(caller, false);
-    return this.#receiving.takeOver(caller, options);
+    await this.#findChecked(caller);
+    return super.takeOver(caller, options);
   }
 
   /** See {@linkcode SplitStore.take}. */
@@ -199,8 +175,8 @@ export class FileStore implements SplitStore, AsyncDisposable {
     transfer: string,
     index: number,
   ): Promise<Uint8Array | undefined> {
-    const parts = this.#take(transfer, index);
-    return parts && concat(await Array.fromAsync(parts));
+    const chunks = this.#take(transfer, index);
+    return chunks && concat(await Array.fromAsync(chunks));
   }
 
   /** See {@linkcode SplitStore.takeAll}. */
@@ -210,15 +186,10 @@ export class FileStore implements SplitStore, AsyncDisposable {
   ): AsyncIterable<Uint8Array> {
     if (bytes > UNCOLLECTED_BYTES) blocks.drain();
     for (let index = 0; index < count; index++) {
-      const parts = this.#take(transfer, index);
-      if (!parts) throw transferEnded();
-      yield* parts;
+      const chunks = this.#take(transfer, index);
+      if (!chunks) throw transferEnded();
+      yield* chunks;
     }
-  }
-
-  /** See {@linkcode SplitStore.renew}. */
-  async renew(_caller: SplitCaller, transfer: string): Promise<boolean> {
-    return !this.#closed && this.#registry.running(transfer) !== undefined;
   }
 
   /** See {@linkcode SplitStore.append}. */
@@ -227,13 +198,11 @@ export class FileStore implements SplitStore, AsyncDisposable {
     name: string,
     packets: Uint8Array[],
   ): Promise<"appended" | SplitRefusal> {
-    this.#checkOpen();
+    this.#folder.checkOpen();
     const last = this.#registry.running(name)?.answer.at(-1);
-    const outcome = this.#answering.append(
-      caller,
-      name,
-      piecesOf(packets, last),
-    );
+    const lengths = packets.map(({ length }) => length);
+    const spans = spansOf(lengths, packets.map((bytes) => crc32(bytes)), last);
+    const outcome = answering.append(this.#registry, caller, name, spans);
     if (outcome !== "appended") return outcome;
     try {
       await appendPackets(this.#folder.pathOf({ name }, "answer"), packets);
@@ -244,72 +213,36 @@ export class FileStore implements SplitStore, AsyncDisposable {
     }
   }
 
-  /** See {@linkcode SplitStore.finish}. */
-  async finish(
-    caller: SplitCaller,
-    transfer: string,
-    outcome: SplitOutcome,
-  ): Promise<number | SplitRefusal> {
-    this.#checkOpen();
-    return this.#answering.finish(caller, transfer, outcome, {
-      offset: 0,
-      length: 0,
-      crc: 0,
-    });
-  }
-
   /** See {@linkcode SplitStore.read}. */
   async read(
     caller: SplitCaller,
     index: number,
     responseId?: number,
   ): Promise<SplitReading> {
-    this.#checkOpen();
-    const transfer = this.#answering.find(caller, index, responseId);
+    this.#folder.checkOpen();
+    const transfer = answering.findAnswer(
+      this.#registry,
+      caller,
+      index,
+      responseId,
+    );
     if (typeof transfer === "string") return transfer;
     const path = this.#folder.pathOf(transfer, "answer");
     const packet = await this.#answers.read(path, transfer.answer[index]);
-    this.#checkOpen();
+    this.#folder.checkOpen();
     if (!packet) {
       this.#registry.end(transfer, "interrupted");
       return responseId === undefined
-        ? this.#registry.gone(caller)
+        ? this.#registry.whyGone(caller)
         : "unknownResponse";
     }
-    return this.#answering.read(caller, transfer, index, packet);
-  }
-
-  /** See {@linkcode SplitStore.leaveReceipt}. */
-  async leaveReceipt(
-    caller: SplitCaller,
-    receipt: SplitReceipt,
-  ): Promise<void> {
-    this.#checkOpen();
-    this.#answering.leaveReceipt(caller, receipt);
-  }
-
-  /** See {@linkcode SplitStore.receipt}. */
-  async receipt(caller: SplitCaller): Promise<string | undefined> {
-    this.#checkOpen();
-    return this.#registry.markers.receipt(caller);
-  }
-
-  /** See {@linkcode SplitStore.release}. */
-  async release(caller: SplitCaller): Promise<void> {
-    this.#checkOpen();
-    this.#registry.release(caller);
-  }
-
-  /** See {@linkcode SplitStore.usage}. */
-  async usage(): Promise<SplitUsage> {
-    this.#checkOpen();
-    return this.#registry.usage();
+    return answering.read(this.#registry, caller, transfer, index, packet);
   }
 
   /** Frees the folder for another store. Transfers stay in it. */
   close(): Promise<void> {
     this.#registry.close();
-    return this.#closed ??= this.#folder.close();
+    return this.#folder.close();
   }
 
   /** The same as `close`. */
@@ -318,25 +251,21 @@ export class FileStore implements SplitStore, AsyncDisposable {
   }
 
   #take(name: string, index: number): AsyncIterable<Uint8Array> | undefined {
-    this.#checkOpen();
-    const piece = this.#answering.take(name, index);
-    return piece && this.#requests.consume(name, index, piece);
+    this.#folder.checkOpen();
+    const running = this.#registry.running(name);
+    const span = running && this.#registry.takePacket(running, index);
+    return span && this.#requests.consume(name, index, span);
   }
 
-  async #checkPackets(
+  /** Finds the caller's transfer, and drops the packets that a restart left damaged. */
+  async #findChecked(
     caller: SplitCaller,
-    isLast: boolean,
     requestId?: number,
-  ): Promise<void> {
-    this.#checkOpen();
+  ): Promise<Transfer<FileSpan> | undefined> {
+    this.#folder.checkOpen();
     const registry = this.#registry;
     const transfer = registry.find(caller, registry.requests, requestId);
     if (transfer) await this.#requests.checkRestored(transfer);
-    this.#checkOpen();
-    if (transfer && isLast) this.#requests.checkLengths(transfer);
-  }
-
-  #checkOpen(): void {
-    if (this.#closed) throw new Error("The FileStore is closed");
+    return transfer;
   }
 }

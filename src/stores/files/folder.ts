@@ -3,11 +3,17 @@
 import { ignore } from "../../internal/errors.ts";
 import { join } from "../../internal/std.ts";
 import type { SplitCaller } from "../contract.ts";
-import type { Mark, MarkJournal } from "../rules/markers.ts";
-import type { Journal, Opening, Transfer, Upload } from "../rules/transfer.ts";
+import type { Marker, MarkerJournal } from "../rules/markers.ts";
+import type {
+  FinishedAnswer,
+  Journal,
+  Opening,
+  OpenIntake,
+  Transfer,
+} from "../rules/transfer.ts";
 import {
   explainWrite,
-  type Piece,
+  type FileSpan,
   PRIVATE_FILE,
   PRIVATE_FOLDER,
   quietly,
@@ -33,23 +39,31 @@ export interface SavedAnswer {
   crcs: number[];
 }
 
-/** It is in the folder's name too, so that releases with different formats never meet. */
+/** The folder's name has this number too, so that two formats never share a folder. */
 export const FORMAT_VERSION = 1;
 
-/** Each packet takes memory and an inode, so this many must fill the store. */
+/**
+ * Each packet takes memory and an inode, so packets are charged enough that
+ * this many fill the store.
+ */
 const MOST_PACKETS = 1_000_000;
 const LARGEST_LEAST_COST = 256 * 1024;
-/** `maxTransfers` bounds these. */
+/** A request's first packets have no least cost, because `maxTransfers` bounds their number. */
 const CHEAP_PACKETS = 100;
-/** Tells a receipt from the record of a run, which a mark holds for a moment. */
+/**
+ * This prefix tells a receipt from the text of `running.json`, which a marker's
+ * file holds for a moment.
+ */
 const RECEIPT = "receipt ";
 
 /** The folder of one store, which it holds alone. */
-export class Folder implements Journal<Piece> {
+export class Folder implements Journal<FileSpan> {
   readonly root: string;
-  readonly marks: MarkJournal;
+  readonly markers: MarkerJournal;
   readonly notes: NoteFiles = new NoteFiles(this.pathOf.bind(this));
   #lock: Deno.FsFile;
+  isClosed = false;
+  #closing: Promise<void> | undefined;
   #removals = new Set<Promise<void>>();
 
   /** Makes and locks the folder. The system frees the lock however the process ends. */
@@ -69,26 +83,23 @@ export class Folder implements Journal<Piece> {
       );
     }
     const { createHash } = globalThis.process.getBuiltinModule("node:crypto");
-    const pathOf = ({ name, marker, expiry }: Mark): string =>
-      join(this.root, "marks", `${name}.${marker}.${expiry}`);
-    this.marks = {
+    const pathOf = ({ name, kind, expiry }: Marker): string =>
+      join(this.root, "marks", `${name}.${kind}.${expiry}`);
+    this.markers = {
       nameOf: (scope) => createHash("sha256").update(scope).digest("hex"),
-      add: (mark, name) => {
-        // A full disk may refuse a new file, so the record of the run becomes the mark.
-        if (name) {
-          quietly(() =>
-            Deno.renameSync(this.pathOf({ name }, "running.json"), pathOf(mark))
-          );
-        }
-        const text = mark.receipt === undefined
-          ? ""
-          : `${RECEIPT}${mark.receipt}\n`;
-        quietly(() => Deno.writeTextFileSync(pathOf(mark), text, PRIVATE_FILE));
+      add: (marker, name) => {
+        const { receipt } = marker;
+        const path = pathOf(marker);
+        // A full disk may refuse a new file, so `running.json` is renamed to become the marker's file.
+        const running = name && this.pathOf({ name }, "running.json");
+        if (running) quietly(() => Deno.renameSync(running, path));
+        const text = receipt === undefined ? "" : `${RECEIPT}${receipt}\n`;
+        quietly(() => Deno.writeTextFileSync(path, text, PRIVATE_FILE));
       },
-      remove: (mark) => quietly(() => Deno.removeSync(pathOf(mark))),
-      receiptOf: (mark) => {
+      remove: (marker) => quietly(() => Deno.removeSync(pathOf(marker))),
+      receiptOf: (marker) => {
         let text = "";
-        quietly(() => text = Deno.readTextFileSync(pathOf(mark)));
+        quietly(() => text = Deno.readTextFileSync(pathOf(marker)));
         const isWhole = text.startsWith(RECEIPT) && text.endsWith("\n");
         return isWhole ? text.slice(RECEIPT.length, -1) : undefined;
       },
@@ -106,7 +117,7 @@ export class Folder implements Journal<Piece> {
   }
 
   /** The path of a packet that is being written. */
-  draftPath({ transfer, name }: Upload<Piece>): string {
+  draftPath({ transfer, name }: OpenIntake): string {
     return this.pathOf(transfer, `${name}.draft`);
   }
 
@@ -131,10 +142,10 @@ export class Folder implements Journal<Piece> {
     this.#save(transfer, "receiving.json", saved);
   }
 
-  savePacket(upload: Upload<Piece>): void {
+  savePacket(intake: OpenIntake): void {
     Deno.renameSync(
-      this.draftPath(upload),
-      this.packetPath(upload.transfer, upload.index),
+      this.draftPath(intake),
+      this.packetPath(intake.transfer, intake.index),
     );
   }
 
@@ -147,18 +158,15 @@ export class Folder implements Journal<Piece> {
   }
 
   saveAnswer(
-    transfer: Transfer<Piece>,
-    { responseId, summary, answer }: Pick<
-      Transfer<Piece>,
-      "responseId" | "summary" | "answer"
-    >,
+    transfer: Transfer,
+    { responseId, summary, answer }: FinishedAnswer<FileSpan>,
   ): void {
     // What a failed run wrote may be what has filled the disk.
     if (answer !== transfer.answer) {
       quietly(() => Deno.removeSync(this.pathOf(transfer, "answer")));
     }
     const saved: SavedAnswer = {
-      responseId: responseId!,
+      responseId,
       summary,
       lengths: answer.map(({ length }) => length),
       crcs: answer.map(({ crc }) => crc!),
@@ -170,9 +178,9 @@ export class Folder implements Journal<Piece> {
     quietly(() => Deno.removeSync(this.packetPath(transfer, index)));
   }
 
-  dropTransfer(transfer: Transfer<Piece>): void {
+  dropTransfer(transfer: Transfer): void {
     this.notes.forget(transfer);
-    // Without its state the transfer is over, whenever the rest goes.
+    // Without these files a restart takes the transfer as ended, so the rest can be removed later.
     for (const file of ["receiving.json", "running.json"]) {
       quietly(() => Deno.removeSync(this.pathOf(transfer, file)));
     }
@@ -181,18 +189,26 @@ export class Folder implements Journal<Piece> {
 
   /** Removes a file or folder without making anyone wait. */
   removeSoon(path: string): void {
-    const removal: Promise<void> = Deno.remove(path, { recursive: true }).catch(
-      ignore,
-    )
+    const removal: Promise<void> = Deno.remove(path, { recursive: true })
+      .catch(ignore)
       .finally(() => this.#removals.delete(removal));
     this.#removals.add(removal);
   }
 
   /** Frees the folder for another store. */
-  async close(): Promise<void> {
+  close(): Promise<void> {
+    this.isClosed = true;
+    return this.#closing ??= this.#unlock();
+  }
+
+  checkOpen(): void {
+    if (this.isClosed) throw new Error("The FileStore is closed");
+  }
+
+  async #unlock(): Promise<void> {
     this.notes.flush();
     if (this.#removals.size > 0) await Promise.all(this.#removals);
-    // A child that is being spawned shares the file, so to close it would not end the lock.
+    // A child process that is being spawned shares the file, so closing alone would not free the lock.
     quietly(() => this.#lock.unlockSync());
     this.#lock.close();
   }

@@ -1,23 +1,23 @@
 // Saves how a transfer has been used: when last, what was read, and what it waits for.
 // None of this is needed to open a folder, so a write that fails is ignored.
 import type { NoteJournal, Notes, Transfer } from "../rules/transfer.ts";
-import { type Piece, PRIVATE_FILE, quietly } from "./disk.ts";
+import { PRIVATE_FILE, quietly } from "./disk.ts";
 
 /** How often the reads of one answer are saved. */
 const READS_MS = 100;
 
-/** Writes `notes.json`, `seen`, and the time of each transfer's folder. */
-export class NoteFiles implements NoteJournal<Piece> {
+/** Writes `notes.json`, `seen`, and the modification time of each transfer's folder. */
+export class NoteFiles implements NoteJournal {
   #pathOf: (transfer: { name: string }, file?: string) => string;
   /** The transfers that were used since their last save, with their new reads. */
-  #unsaved = new Map<Transfer<Piece>, number[]>();
-  #savedAt = new WeakMap<Transfer<Piece>, number>();
+  #unsaved = new Map<Transfer, number[]>();
+  #savedAt = new WeakMap<Transfer, number>();
 
   constructor(pathOf: (transfer: { name: string }, file?: string) => string) {
     this.#pathOf = pathOf;
   }
 
-  touch(transfer: Transfer<Piece>, firstRead?: number): void {
+  touch(transfer: Transfer, firstRead?: number): void {
     const reads = this.#unsaved.get(transfer) ?? [];
     this.#unsaved.set(transfer, reads);
     if (firstRead !== undefined) reads.push(firstRead);
@@ -27,7 +27,7 @@ export class NoteFiles implements NoteJournal<Piece> {
     if (ageMs >= READS_MS) this.#saveUse(transfer);
   }
 
-  save(transfer: Transfer<Piece>): void {
+  save(transfer: Transfer): void {
     const { keepsAnswer, isRead, spareSince, receipt, wait, mayBeEmpty } =
       transfer;
     const notes: Notes = {
@@ -47,16 +47,15 @@ export class NoteFiles implements NoteJournal<Piece> {
   }
 
   /** Saves nothing more of a transfer that has ended. */
-  forget(transfer: Transfer<Piece>): void {
+  forget(transfer: Transfer): void {
     this.#unsaved.delete(transfer);
   }
 
-  /** Saves all that is outstanding. */
   flush(): void {
     for (const transfer of this.#unsaved.keys()) this.#saveUse(transfer);
   }
 
-  #saveUse(transfer: Transfer<Piece>): void {
+  #saveUse(transfer: Transfer): void {
     const reads = this.#unsaved.get(transfer) ?? [];
     this.#unsaved.delete(transfer);
     this.#savedAt.set(transfer, Date.now());

@@ -1,15 +1,21 @@
 // A request's packet in a file: its bytes, and then a trailer of fixed length.
 import { readUpTo, writeAll } from "../../internal/files.ts";
 import { ignore } from "../../internal/errors.ts";
-import { crc32, ifMissing, type Piece, PRIVATE_FILE, quietly } from "./disk.ts";
+import {
+  crc32,
+  type FileSpan,
+  ifMissing,
+  PRIVATE_FILE,
+  quietly,
+} from "./disk.ts";
 
 /** The JSON `[length, crc, tag]`, filled up with spaces. */
 export const TRAILER_BYTES = 96;
 
-const PART_BYTES = 1024 * 1024;
-/** While more packets than this are being read, each is read in small parts. */
+const CHUNK_BYTES = 1024 * 1024;
+/** While more packets than this are being read, each is read in small chunks. */
 const FEW_READERS = 16;
-const SMALL_PART_BYTES = 64 * 1024;
+const SMALL_CHUNK_BYTES = 64 * 1024;
 let readers = 0;
 const encoder = new TextEncoder();
 const decoder = new TextDecoder();
@@ -26,24 +32,24 @@ export class PacketDraft {
     this.#path = path;
   }
 
-  /** Adds a part. Await each before giving another. */
-  async write(part: Uint8Array): Promise<void> {
+  /** Adds a chunk. Await each before giving another. */
+  async write(chunk: Uint8Array): Promise<void> {
     this.#file ??= Deno.openSync(this.#path, {
       ...PRIVATE_FILE,
       write: true,
       createNew: true,
     });
-    this.#length += part.length;
-    this.#crc = crc32(part, this.#crc);
-    await writeAll(this.#file, part);
+    this.#length += chunk.length;
+    this.#crc = crc32(chunk, this.#crc);
+    await writeAll(this.#file, chunk);
   }
 
-  /** Adds the last part and the trailer. */
-  async finish(part: Uint8Array, tag: string | undefined): Promise<Piece> {
-    await this.write(part);
+  /** Adds the last chunk and the trailer. */
+  async finish(chunk: Uint8Array, tag: string | undefined): Promise<FileSpan> {
+    await this.write(chunk);
     const [length, crc] = [this.#length, this.#crc];
     const trailer = JSON.stringify([length, crc, tag]).padEnd(TRAILER_BYTES);
-    // So few bytes are not worth a trip to another thread.
+    // The trailer is so short that a synchronous write is cheaper than using another thread.
     let rest = encoder.encode(trailer);
     while (rest.length > 0) rest = rest.subarray(this.#file!.writeSync(rest));
     return { offset: 0, length, crc };
@@ -56,33 +62,33 @@ export class PacketDraft {
   }
 }
 
-/** Gives a packet in parts. It throws before the last if the file is damaged. */
+/** Gives a packet in chunks. It throws before the last if the file is damaged. */
 export async function* readPacket(
   path: string,
-  { length, crc }: Piece,
+  { length, crc }: FileSpan,
 ): AsyncGenerator<Uint8Array> {
   const file = Deno.openSync(path);
-  const partBytes = ++readers > FEW_READERS ? SMALL_PART_BYTES : PART_BYTES;
-  const readPart = (left: number): Promise<Uint8Array> => {
-    const part = readUpTo(file, Math.min(left, partBytes));
-    part.catch(ignore);
-    return part;
+  const chunkBytes = ++readers > FEW_READERS ? SMALL_CHUNK_BYTES : CHUNK_BYTES;
+  const readChunk = (left: number): Promise<Uint8Array> => {
+    const chunk = readUpTo(file, Math.min(left, chunkBytes));
+    chunk.catch(ignore);
+    return chunk;
   };
-  let next = readPart(length);
+  let next = readChunk(length);
   try {
-    let seen = 0;
-    for (let left = length; left > 0; left -= partBytes) {
-      const part = await next;
-      // Another thread reads on while this part is checked and used.
-      if (left > partBytes) next = readPart(left - partBytes);
-      seen = crc32(part, seen);
+    let crcSoFar = 0;
+    for (let left = length; left > 0; left -= chunkBytes) {
+      const chunk = await next;
+      // Another thread reads on while this chunk is checked and used.
+      if (left > chunkBytes) next = readChunk(left - chunkBytes);
+      crcSoFar = crc32(chunk, crcSoFar);
       if (
-        part.length < Math.min(left, partBytes) ||
-        (left <= partBytes && seen !== crc)
+        chunk.length < Math.min(left, chunkBytes) ||
+        (left <= chunkBytes && crcSoFar !== crc)
       ) {
         throw new Deno.errors.InvalidData("A stored packet is damaged");
       }
-      yield part;
+      yield chunk;
     }
   } finally {
     readers--;
@@ -100,8 +106,8 @@ export async function checkPacket(
   if (!file) return undefined;
   try {
     let crc = 0;
-    for (let left = length; left > 0; left -= PART_BYTES) {
-      crc = crc32(await readUpTo(file, Math.min(left, PART_BYTES)), crc);
+    for (let left = length; left > 0; left -= CHUNK_BYTES) {
+      crc = crc32(await readUpTo(file, Math.min(left, CHUNK_BYTES)), crc);
     }
     const trailer = decoder.decode(await readUpTo(file, TRAILER_BYTES));
     const [, said, tag] = /^(\[\d+,\d+),(null|"[^"]*")\] *$/.exec(trailer) ??

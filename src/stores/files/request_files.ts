@@ -1,7 +1,7 @@
 // The files of requests' packets: written, checked and read. A damaged one counts as missing.
 import type { Registry } from "../rules/registry.ts";
 import type { Transfer } from "../rules/transfer.ts";
-import { explainWrite, type Piece, sizeOf } from "./disk.ts";
+import { explainWrite, type FileSpan, sizeOf } from "./disk.ts";
 import type { Folder } from "./folder.ts";
 import {
   checkPacket,
@@ -13,57 +13,57 @@ import {
 /** The packets in one folder. */
 export class RequestFiles {
   #folder: Folder;
-  #registry: Registry<Piece>;
+  #registry: Registry<FileSpan>;
   #drafts = new Map<string, PacketDraft>();
-  #checks = new WeakMap<Transfer<Piece>, Promise<void>>();
+  #checks = new WeakMap<Transfer<FileSpan>, Promise<void>>();
 
-  constructor(folder: Folder, registry: Registry<Piece>) {
+  constructor(folder: Folder, registry: Registry<FileSpan>) {
     this.#folder = folder;
     this.#registry = registry;
   }
 
-  /** Writes a part of an upload. */
-  async write(upload: string, part: Uint8Array): Promise<void> {
-    await this.#withDraft(upload, (draft) => draft.write(part));
+  /** Writes a chunk of an intake. */
+  async write(intake: string, chunk: Uint8Array): Promise<void> {
+    await this.#withDraft(intake, (draft) => draft.write(chunk));
   }
 
-  /** Writes its last part. Gives nothing if its transfer has ended. */
+  /** Writes the last chunk of an intake. Gives nothing if the transfer has ended. */
   async finish(
-    upload: string,
-    part: Uint8Array,
+    intake: string,
+    chunk: Uint8Array,
     tag: string | undefined,
-  ): Promise<Piece | undefined> {
-    const piece = await this.#withDraft(
-      upload,
-      (draft) => draft.finish(part, tag),
+  ): Promise<FileSpan | undefined> {
+    const span = await this.#withDraft(
+      intake,
+      (draft) => draft.finish(chunk, tag),
     );
-    const transfer = this.#registry.uploads.get(upload)?.transfer;
+    const transfer = this.#registry.intakes.get(intake)?.transfer;
     if (transfer) await this.checkRestored(transfer);
-    return piece;
+    return span;
   }
 
-  /** Ends the writing of an upload. */
-  close(upload: string, isKept: boolean): void {
-    this.#drafts.get(upload)?.close(isKept);
-    this.#drafts.delete(upload);
+  /** Ends the writing of an intake. */
+  close(intake: string, isKept: boolean): void {
+    this.#drafts.get(intake)?.close(isKept);
+    this.#drafts.delete(intake);
   }
 
-  /** Gives a packet in parts, and removes its file. */
+  /** Gives a packet in chunks, and removes its file. */
   async *consume(
     name: string,
     index: number,
-    piece: Piece,
+    span: FileSpan,
   ): AsyncIterable<Uint8Array> {
     const path = this.#folder.packetPath({ name }, index);
     try {
-      yield* readPacket(path, piece);
+      yield* readPacket(path, span);
     } finally {
       this.#folder.removeSoon(path);
     }
   }
 
-  /** Reads the packets from before a restart, once. A loss of power may have torn any. */
-  checkRestored(transfer: Transfer<Piece>): Promise<void> {
+  /** Reads the packets from before a restart once, and drops any that a loss of power has torn. */
+  checkRestored(transfer: Transfer<FileSpan>): Promise<void> {
     const check = this.#checks.get(transfer) ??
       this.#readRestored(transfer).catch((error) => {
         this.#checks.delete(transfer);
@@ -74,7 +74,7 @@ export class RequestFiles {
   }
 
   /** Drops the packets whose files have been shortened or removed. */
-  checkLengths(transfer: Transfer<Piece>): void {
+  dropWrongLengths(transfer: Transfer<FileSpan>): void {
     if (transfer.state !== "receiving") return;
     this.#registry.dropPackets(
       transfer,
@@ -84,15 +84,15 @@ export class RequestFiles {
     );
   }
 
-  /** Does that if `upload` may complete its request. */
-  checkBeforeLast(upload: string): void {
-    const transfer = this.#registry.uploads.get(upload)?.transfer;
+  /** Calls `dropWrongLengths` if the intake may be the last, so that no run starts damaged. */
+  checkLengthsIfLast(intake: string): void {
+    const transfer = this.#registry.intakes.get(intake)?.transfer;
     if (transfer && transfer.packets.size + 1 >= transfer.count) {
-      this.checkLengths(transfer);
+      this.dropWrongLengths(transfer);
     }
   }
 
-  async #readRestored(transfer: Transfer<Piece>): Promise<void> {
+  async #readRestored(transfer: Transfer<FileSpan>): Promise<void> {
     for (const [index, packet] of transfer.packets) {
       if (packet.bytes.crc !== undefined) continue;
       const trailer = await checkPacket(
@@ -108,11 +108,11 @@ export class RequestFiles {
     name: string,
     act: (draft: PacketDraft) => Promise<T>,
   ): Promise<T | undefined> {
-    const upload = this.#registry.uploads.get(name);
-    const hasEnded = (): boolean => upload?.transfer.state === "ended";
-    if (!upload || hasEnded()) return undefined;
+    const intake = this.#registry.intakes.get(name);
+    const hasEnded = (): boolean => intake?.transfer.state === "ended";
+    if (!intake || hasEnded()) return undefined;
     const draft = this.#drafts.get(name) ??
-      new PacketDraft(this.#folder.draftPath(upload));
+      new PacketDraft(this.#folder.draftPath(intake));
     this.#drafts.set(name, draft);
     try {
       return await act(draft);

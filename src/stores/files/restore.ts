@@ -1,10 +1,11 @@
 // Rebuilds a store's state from its folder, and removes what is over.
 import { join } from "../../internal/std.ts";
-import type { Answering } from "../rules/answering.ts";
-import type { Mark, Marker } from "../rules/markers.ts";
+import { publishAnswer } from "../rules/answering.ts";
+import type { Marker, MarkerKind } from "../rules/markers.ts";
 import type { Registry } from "../rules/registry.ts";
-import type { Notes, Transfer } from "../rules/transfer.ts";
-import { ifMissing, type Piece, sizeOf } from "./disk.ts";
+import type { FinishedAnswer, Notes, Transfer } from "../rules/transfer.ts";
+import { spansOf } from "./answer_file.ts";
+import { type FileSpan, ifMissing, sizeOf } from "./disk.ts";
 import {
   type Folder,
   FORMAT_VERSION,
@@ -15,21 +16,17 @@ import { readSeen } from "./notes.ts";
 import { TRAILER_BYTES } from "./packet_file.ts";
 
 const TRANSFER_NAME = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/;
-const MARK_NAME = /^([\da-f]{64})\.(unknownRequest|interrupted)\.(\d+)$/;
+const MARKER_NAME = /^([\da-f]{64})\.(unknownRequest|interrupted)\.(\d+)$/;
 const PACKET_NAME = /^(\d+)\.packet$/;
 
-/** Fills an empty `registry`. A name that is not of our making is left alone. */
-export function restore(
-  folder: Folder,
-  registry: Registry<Piece>,
-  answering: Answering<Piece>,
-): void {
-  for (const mark of readMarks(folder)) registry.markers.restore(mark);
+/** Fills an empty `registry`. Files and folders that the store did not make are left alone. */
+export function restore(folder: Folder, registry: Registry<FileSpan>): void {
+  for (const marker of readMarkers(folder)) registry.markers.restore(marker);
   registry.markers.sweep();
-  const transfers: Transfer<Piece>[] = [];
+  const transfers: Transfer<FileSpan>[] = [];
   for (const { name, isDirectory } of [...Deno.readDirSync(folder.root)]) {
     if (!isDirectory || !TRANSFER_NAME.test(name)) continue;
-    const transfer = restoreTransfer(name, folder, registry, answering);
+    const transfer = restoreTransfer(name, folder, registry);
     if (transfer) transfers.push(transfer);
     else Deno.removeSync(folder.pathOf({ name }), { recursive: true });
   }
@@ -44,24 +41,23 @@ export function restore(
   }
 }
 
-function readMarks({ root }: Folder): Mark[] {
-  const marks: Mark[] = [];
+function readMarkers({ root }: Folder): Marker[] {
+  const markers: Marker[] = [];
   for (const entry of Deno.readDirSync(join(root, "marks"))) {
-    const [, name, marker, expiry] = MARK_NAME.exec(entry.name) ?? [];
+    const [, name, kind, expiry] = MARKER_NAME.exec(entry.name) ?? [];
     if (name) {
-      marks.push({ name, marker: marker as Marker, expiry: Number(expiry) });
+      markers.push({ name, kind: kind as MarkerKind, expiry: Number(expiry) });
     }
   }
-  return marks.sort((a, b) => a.expiry - b.expiry);
+  return markers.sort((a, b) => a.expiry - b.expiry);
 }
 
 /** Gives the transfer, without a deadline as yet, unless it is over. */
 function restoreTransfer(
   name: string,
   folder: Folder,
-  registry: Registry<Piece>,
-  answering: Answering<Piece>,
-): Transfer<Piece> | undefined {
+  registry: Registry<FileSpan>,
+): Transfer<FileSpan> | undefined {
   const pathOf = (file?: string): string => folder.pathOf({ name }, file);
   const files = Array.from(Deno.readDirSync(pathOf()), (entry) => entry.name);
   const hasRun = files.includes("running.json");
@@ -83,7 +79,7 @@ function restoreTransfer(
   const notes = files.includes("notes.json")
     ? readJson<Notes>(pathOf("notes.json"))
     : undefined;
-  // A request without a packet ends when its first is abandoned, as the restart has done.
+  // The restart abandoned every intake, and that ends a request that has no packet yet.
   const isAbandoned = !notes?.mayBeEmpty &&
     !files.some((file) => PACKET_NAME.test(file));
   if (!hasRun && (isAbandoned || endedAt <= Date.now())) return undefined;
@@ -99,23 +95,26 @@ function restoreTransfer(
   transfer.activeAt = usedAt.getTime();
   Object.assign(transfer, notes);
   if (files.includes("seen")) transfer.seen = new Set(readSeen(pathOf("seen")));
-  if (answer) answering.settle(transfer, answer);
+  if (answer) publishAnswer(registry, transfer, answer);
   else registry.requests.set(requestId, transfer);
   registry.ledger.setWait(transfer, answer ? undefined : transfer.wait);
   for (const file of files) restoreFile(pathOf(file), file, transfer, registry);
-  // Tidying is no progress.
+  // Removing drafts changed the folder's time, which must stay that of the last progress.
   if (files.some((file) => file.endsWith(".draft"))) {
     Deno.utimeSync(pathOf(), usedAt, usedAt);
   }
   return transfer;
 }
 
-/** A packet's bytes are checked later, when its transfer is next used. */
+/**
+ * Counts a packet's file, or removes a leftover. The bytes are checked when the
+ * transfer is next used.
+ */
 function restoreFile(
   path: string,
   file: string,
-  transfer: Transfer<Piece>,
-  registry: Registry<Piece>,
+  transfer: Transfer<FileSpan>,
+  registry: Registry<FileSpan>,
 ): void {
   const index = PACKET_NAME.exec(file)?.[1];
   if (index && transfer.state === "receiving") {
@@ -128,18 +127,13 @@ function restoreFile(
 
 function readAnswer(
   pathOf: (file: string) => string,
-): { responseId: number; summary: string; answer: Piece[] } | undefined {
+): FinishedAnswer<FileSpan> | undefined {
   const saved = readJson<SavedAnswer>(pathOf("answer.json"));
   if (!saved) return undefined;
   const { responseId, summary, lengths, crcs } = saved;
-  let end = 0;
-  const answer = lengths.map((length, at) => ({
-    offset: (end += length) - length,
-    length,
-    crc: crcs[at],
-  }));
+  const end = lengths.reduce((sum, length) => sum + length, 0);
   return (sizeOf(pathOf("answer")) ?? 0) >= end
-    ? { responseId, summary, answer }
+    ? { responseId, summary, answer: spansOf(lengths, crcs) }
     : undefined;
 }
 

@@ -1,56 +1,54 @@
-// Tells a request that has died, as they do on workerd, from one that is late.
+// On workerd a call can die without notice. A heartbeat tells a dead call from a slow one.
 import { setBackgroundTimeout, type Timer } from "../../internal/time.ts";
 import { HEARTBEAT_MS } from "../conventions.ts";
 
-const LOOK_SPACING_MS = 2 * HEARTBEAT_MS;
-const SILENT_LOOKS = 5;
+const CHECK_SPACING_MS = 2 * HEARTBEAT_MS;
+const MOST_MISSED_CHECKS = 5;
 
 /**
- * Gives a pulse only on workerd. Elsewhere no request dies unnoticed, and a
+ * Gives a heartbeat only on workerd. Elsewhere no call dies unnoticed, and a
  * busy server's timers can be late for so long that a live one would seem dead.
  */
-export function pulseIfNeeded(): Pulse | undefined {
+export function heartbeatIfNeeded(): Heartbeat | undefined {
   const isWorkerd = globalThis.navigator?.userAgent === "Cloudflare-Workers" ||
     "WebSocketPair" in globalThis;
-  return isWorkerd ? new Pulse() : undefined;
+  return isWorkerd ? new Heartbeat() : undefined;
 }
 
 /**
- * A heartbeat, and the looks that found none. Time alone proves nothing, since
- * a blocked event loop delays the beats. But it holds up the looks as well, so
- * a block of any length counts once.
+ * A call counts as dead after several checks in a row find no new beat. Elapsed
+ * time would not do, because a blocked event loop delays the beats. It delays
+ * the checks too, so a stall of any length counts as one missed check.
  */
-export class Pulse {
+export class Heartbeat {
   #lastBeat = Date.now();
-  #lastLook = this.#lastBeat;
-  #silentLooks = 0;
+  #lastCheck = this.#lastBeat;
+  #missedChecks = 0;
   #timer: Timer | undefined;
 
-  /** Notes a sign of life. */
   beat(): void {
-    this.#lastBeat = this.#lastLook = Date.now();
-    this.#silentLooks = 0;
+    this.#lastBeat = this.#lastCheck = Date.now();
+    this.#missedChecks = 0;
   }
 
-  /** Beats until `stop`, or until the current request's timers die. */
-  keep(): this {
-    this.#timer = setBackgroundTimeout(() => this.keep().beat(), HEARTBEAT_MS);
+  /** Beats until `stop`, or until the current call's timers die. */
+  start(): this {
+    this.#timer = setBackgroundTimeout(() => this.start().beat(), HEARTBEAT_MS);
     return this;
   }
 
-  /** Undoes `keep`. */
   stop(): void {
     clearTimeout(this.#timer);
   }
 
-  /** Takes a look. A silence longer than `limitMs` needs no second one. */
+  /** Makes one check. After a silence longer than `limitMs`, one check is enough. */
   hasStopped(limitMs = Infinity): boolean {
     const now = Date.now();
-    if (now - this.#lastLook >= LOOK_SPACING_MS) {
-      this.#lastLook = now;
-      this.#silentLooks++;
+    if (now - this.#lastCheck >= CHECK_SPACING_MS) {
+      this.#lastCheck = now;
+      this.#missedChecks++;
     }
-    return this.#silentLooks >= SILENT_LOOKS ||
-      now - this.#lastBeat > limitMs + LOOK_SPACING_MS;
+    return this.#missedChecks >= MOST_MISSED_CHECKS ||
+      now - this.#lastBeat > limitMs + CHECK_SPACING_MS;
   }
 }

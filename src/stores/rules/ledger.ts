@@ -2,34 +2,17 @@
 // docs/full-store.md explains the rules, and redis/lua/room.ts has them in Lua.
 import type { SplitCaller } from "../contract.ts";
 import { MOST_QUIET, QUIET_MS } from "../conventions.ts";
+import type { Transfer, Wait } from "./transfer.ts";
 
-type ByteLimit = "maxOwnerBytes" | "maxStoredBytes";
+type ByteLimit = Wait["limit"];
 type Limit = ByteLimit | "maxOwnerTransfers" | "maxTransfers";
 
-/** What a request lacked when it was last refused. */
-export interface Wait {
-  limit: ByteLimit;
-  bytes: number;
-}
-
-/** What the ledger knows of a transfer. */
-export interface Holder {
-  name: string;
-  caller: SplitCaller;
-  /** Bytes counted against the limits. */
-  held: number;
-  /** When it was last used. */
-  activeAt: number;
-  /** Set from a refusal until the request stores its next packet. */
-  wait?: Wait;
-}
-
 /** What a step needs room for. */
-export interface Demand<T> {
+export interface Demand {
   bytes: number;
   transfers?: number;
-  /** The request that needs it, if that is open already. */
-  asker?: T;
+  /** The transfer that needs the room, if it is open already. */
+  asker?: Transfer;
   /** What is counted already for the packet that is arriving. */
   arrived?: number;
   /** How many bytes the request has yet to send, as far as is known. */
@@ -37,30 +20,32 @@ export interface Demand<T> {
 }
 
 /**
- * A `spare` transfer may be dropped at once, and a `yielding` one when it has
- * been quiet for long. A `waiting` one has a `wait`. A `kept` one is a finished
- * upload whose receipt lacks its answer.
+ * A full store may drop a `spare` transfer at once, and a `yielding` one after
+ * `QUIET_MS` without use. A `waiting` one was refused room. A `kept` one is a
+ * finished upload whose answer did not fit in its receipt.
  */
 export const LISTS = ["spare", "yielding", "waiting", "kept"] as const;
 type List = typeof LISTS[number];
 
-/** Each list has its oldest member first. */
-type Account<T> = Record<"transfers" | "bytes", number> & Record<List, Set<T>>;
+/** The counts and lists of one owner, or of all. Each list has its oldest member first. */
+type Account =
+  & Record<"transfers" | "bytes", number>
+  & Record<List, Set<Transfer>>;
 
-function emptyAccount<T>(): Account<T> {
-  const [spare, yielding, waiting, kept] = LISTS.map(() => new Set<T>());
+function emptyAccount(): Account {
+  const [spare, yielding, waiting, kept] = LISTS.map(() => new Set<Transfer>());
   return { transfers: 0, bytes: 0, spare, yielding, waiting, kept };
 }
 
 /** Counts what is held, in total and by each owner. */
-export class Ledger<T extends Holder> {
+export class Ledger {
   /** The sum over all owners. */
-  readonly total: Account<T> = emptyAccount();
-  #owners = new Map<string | undefined, Account<T>>();
-  #drop: (transfer: T) => void;
+  readonly total: Account = emptyAccount();
+  #owners = new Map<string | undefined, Account>();
+  #drop: (transfer: Transfer) => void;
 
   /** `drop` must end a transfer, unlist it, and give back what it held. */
-  constructor(drop: (transfer: T) => void) {
+  constructor(drop: (transfer: Transfer) => void) {
     this.#drop = drop;
   }
 
@@ -77,7 +62,7 @@ export class Ledger<T extends Holder> {
   }
 
   /** Moves `transfer` to the end of a list, or takes it off. */
-  list(list: List, transfer: T, isListed: boolean): void {
+  list(list: List, transfer: Transfer, isListed: boolean): void {
     const own = this.#owners.get(transfer.caller.owner);
     for (const account of [this.total, own]) {
       account?.[list].delete(transfer);
@@ -86,16 +71,16 @@ export class Ledger<T extends Holder> {
   }
 
   /** Notes what a request waits for, or that it waits no longer. */
-  setWait(transfer: T, wait: Wait | undefined): void {
+  setWait(transfer: Transfer, wait: Wait | undefined): void {
     transfer.wait = wait;
     this.list("waiting", transfer, wait !== undefined);
   }
 
-  /** Drops what must give way to `demand`, or names the limit that refuses it. */
-  makeRoom(caller: SplitCaller, demand: Demand<T>): Limit | undefined {
+  /** Drops transfers until `demand` fits, or gives the limit that refuses it. */
+  makeRoom(caller: SplitCaller, demand: Demand): Limit | undefined {
     const own = caller.owner === undefined
       ? undefined
-      : this.#owners.get(caller.owner) ?? emptyAccount<T>();
+      : this.#owners.get(caller.owner) ?? emptyAccount();
     const { transfers } = demand;
     for (
       const [account, countLimit, byteLimit] of [
@@ -113,15 +98,18 @@ export class Ledger<T extends Holder> {
     }
   }
 
-  /** A request gets bytes only while all its rest fits, so the last to get any can finish. */
+  /**
+   * Grants bytes only if the rest of the request fits too, so that the last
+   * request to get any can finish.
+   */
   #fitBytes(
-    account: Account<T>,
+    account: Account,
     limit: ByteLimit,
     { limits }: SplitCaller,
-    { bytes, asker, arrived = 0, rest = 0 }: Demand<T>,
+    { bytes, asker, arrived = 0, rest = 0 }: Demand,
   ): boolean {
     const size = limits[limit];
-    const roomIfAlone = size - (asker?.held ?? 0) - arrived;
+    const roomIfAlone = size - (asker?.charged ?? 0) - arrived;
     const wanted = rest > bytes && rest <= roomIfAlone ? rest : bytes;
     const fits = (): boolean =>
       this.#shrink(account, "bytes", size - bytes, size - wanted, asker);
@@ -137,15 +125,15 @@ export class Ledger<T extends Holder> {
   }
 
   /**
-   * Says whether the account could shrink to `goal`, and if so shrinks it to
-   * `most`. Quiet transfers go only for the room that is needed now.
+   * Says whether the account could shrink to `goal`. Spare transfers are dropped
+   * down to `goal`, but quiet ones only down to `most`, which is needed now.
    */
   #shrink(
-    account: Account<T>,
+    account: Account,
     measure: "transfers" | "bytes",
     most: number,
     goal: number,
-    asker?: T,
+    asker?: Transfer,
   ): boolean {
     for (const spare of account.spare) {
       if (account[measure] <= goal) break;
@@ -153,11 +141,11 @@ export class Ledger<T extends Holder> {
     }
     let excess = account[measure] - goal;
     if (excess <= 0) return true;
-    const quiet: T[] = [];
+    const quiet: Transfer[] = [];
     for (const other of account.yielding) {
       if (excess <= 0 || !isQuiet(other)) break;
       if (other === asker) continue;
-      excess -= measure === "bytes" ? other.held : 1;
+      excess -= measure === "bytes" ? other.charged : 1;
       if (quiet.push(other) === MOST_QUIET) excess = 0;
     }
     if (excess > 0) return false;
@@ -169,23 +157,23 @@ export class Ledger<T extends Holder> {
    * If no waiting request could go on even after all other transfers had ended,
    * this drops the smallest in favour of `asker`. The largest is never dropped.
    */
-  #endDeadlock(account: Account<T>, asker: T, size: number): boolean {
+  #endDeadlock(account: Account, asker: Transfer, size: number): boolean {
     const { limit, bytes } = asker.wait!;
     const others = [...account.waiting].filter((other) =>
       other !== asker && !isQuiet(other)
     );
     let room = others.reduce(
-      (left, { held }) => left - held,
-      size - asker.held,
+      (left, { charged }) => left - charged,
+      size - asker.charged,
     );
-    const canGoOn = ({ wait }: T): boolean =>
+    const canGoOn = ({ wait }: Transfer): boolean =>
       wait!.limit === limit && wait!.bytes <= room;
     if (canGoOn(asker) || others.some(canGoOn)) return false;
-    others.sort((a, b) => a.held - b.held || (a.name < b.name ? -1 : 1));
-    const doomed: T[] = [];
+    others.sort((a, b) => a.charged - b.charged || (a.name < b.name ? -1 : 1));
+    const doomed: Transfer[] = [];
     for (const other of others) {
-      if (bytes <= room || other.held > asker.held) break;
-      room += other.held;
+      if (bytes <= room || other.charged > asker.charged) break;
+      room += other.charged;
       doomed.push(other);
     }
     if (bytes > room) return false;
@@ -194,8 +182,11 @@ export class Ledger<T extends Holder> {
   }
 }
 
-/** Until kept answers are quiet they cannot give way, so they take no place from new transfers. */
-function countKept({ kept }: Account<Holder>): number {
+/**
+ * Counts the kept answers that cannot be dropped yet. The limit on transfers
+ * exempts them, or they would block new ones.
+ */
+function countKept({ kept }: Account): number {
   for (const oldest of kept) {
     if (!isQuiet(oldest)) break;
     kept.delete(oldest);
@@ -203,6 +194,6 @@ function countKept({ kept }: Account<Holder>): number {
   return kept.size;
 }
 
-function isQuiet({ activeAt }: Holder): boolean {
+function isQuiet({ activeAt }: Transfer): boolean {
   return activeAt <= Date.now() - QUIET_MS;
 }

@@ -1,6 +1,5 @@
-// The rules of storage, part two: the steps until a request is whole.
+// What the steps do to a transfer until its request is whole.
 import type {
-  SplitAdmission,
   SplitCaller,
   SplitCommitment,
   SplitHolding,
@@ -10,263 +9,155 @@ import type {
   SplitWholeRequest,
 } from "../contract.ts";
 import type { Demand } from "./ledger.ts";
-import { pulseIfNeeded } from "./heartbeat.ts";
+import { heartbeatIfNeeded } from "./heartbeat.ts";
 import type { Registry } from "./registry.ts";
-import { PACKET_COST, transferCost } from "../conventions.ts";
-import {
-  type Sized,
-  sizeWith,
-  type Transfer,
-  type Upload,
-} from "./transfer.ts";
+import type { OpenIntake, Sized, Transfer } from "./transfer.ts";
 
-/** Each method is the `SplitStore` step of the same name. */
-export class Receiving<Bytes extends Sized> {
-  #registry: Registry<Bytes>;
-
-  constructor(registry: Registry<Bytes>) {
-    this.#registry = registry;
+/** The step `commit`, once the store has put the bytes where it keeps them. */
+export function commit<Bytes extends Sized>(
+  registry: Registry<Bytes>,
+  name: string,
+  bytes: Bytes,
+  tag: string | undefined,
+): SplitCommitment {
+  const intake = registry.intakes.get(name);
+  if (!intake) return "unknownRequest";
+  const { transfer, index } = intake;
+  const isCurrent = isWanted(registry, intake);
+  if (!isCurrent || transfer.state !== "receiving") {
+    registry.closeIntake(intake);
+    const isKeyed = transfer.caller.key !== undefined;
+    return isCurrent && isKeyed ? "whole" : "unknownRequest";
   }
-
-  admit(
-    caller: SplitCaller,
-    name: string,
-    packet: SplitPacket,
-  ): SplitAdmission {
-    const registry = this.#registry;
-    const { index, requestId, count, head } = packet;
-    let transfer = registry.find(caller, registry.requests, requestId);
-    if (requestId !== undefined && transfer?.requestId !== requestId) {
-      return registry.gone(caller);
-    }
-    if (transfer) {
-      if (count !== undefined && count !== transfer.count) {
-        return "countConflict";
-      }
-      if (index >= transfer.count) return "badIndex";
-      if (transfer.state !== "receiving") return "whole";
-    }
-    const refusal = transfer
-      ? this.#makeRoom(caller, transfer, { bytes: PACKET_COST })
-      : registry.markers.get(caller) ?? registry.ledger.makeRoom(caller, {
-        bytes: transferCost(caller, head) + PACKET_COST,
-        transfers: 1,
-      });
-    if (refusal) return refusal;
-    transfer ??= this.#open(caller, name, packet);
-    const pulse = pulseIfNeeded()?.keep();
-    const upload = {
-      name,
-      transfer,
-      requestId: transfer.requestId,
-      index,
-      bytes: 0,
-      requestLength: expectedLength(packet, transfer.count),
-      pulse,
-    };
-    registry.ledger.adjust(caller, PACKET_COST);
-    registry.uploads.set(name, upload);
-    transfer.uploads.add(upload);
-    registry.touch(transfer);
-    return "admitted";
-  }
-
-  reserve(
-    caller: SplitCaller,
-    name: string,
-    bytes: number,
-  ): "reserved" | SplitRefusal {
-    const registry = this.#registry;
-    registry.sweep();
-    const upload = registry.uploads.get(name);
-    if (!upload || !this.#isWanted(upload)) return "unknownRequest";
-    const { transfer } = upload;
-    if (sizeWith(upload, bytes) > caller.limits.maxRequestBytes) {
-      if (transfer.state === "receiving") registry.end(transfer);
-      return "maxRequestBytes";
-    }
-    const refusal = this.#makeRoom(caller, transfer, {
-      bytes,
-      arrived: upload.bytes + PACKET_COST,
-      rest: upload.requestLength && upload.requestLength - sizeWith(upload, 0),
-    });
-    if (refusal) return refusal;
-    registry.ledger.adjust(caller, bytes);
-    upload.bytes += bytes;
-    if (transfer.state === "receiving") registry.touch(transfer);
-    return "reserved";
-  }
-
-  commit(name: string, bytes: Bytes, tag: string | undefined): SplitCommitment {
-    const registry = this.#registry;
-    const upload = registry.uploads.get(name);
-    if (!upload) return "unknownRequest";
-    const { transfer, index } = upload;
-    const isWanted = this.#isWanted(upload);
-    if (!isWanted || transfer.state !== "receiving") {
-      registry.closeUpload(upload);
-      const isKeyed = transfer.caller.key !== undefined;
-      return isWanted && isKeyed ? "whole" : "unknownRequest";
-    }
-    registry.journal?.savePacket(upload);
-    registry.closeUpload(upload);
-    registry.putPacket(transfer, index, { bytes, tag });
-    registry.touch(transfer);
-    this.#stopWaiting(transfer);
-    const isWhole = transfer.packets.size === transfer.count;
-    return isWhole ? this.#run(transfer) : transfer.requestId;
-  }
-
-  seal(
-    caller: SplitCaller,
-    { requestId, count }: { requestId: number; count: number },
-  ): SplitCommitment {
-    const registry = this.#registry;
-    const transfer = registry.find(caller, registry.requests, requestId);
-    if (transfer?.requestId !== requestId) return registry.gone(caller);
-    if (transfer.count !== Infinity) return "countConflict";
-    if (transfer.state !== "receiving") return "whole";
-    if (firstMissing(transfer) < count) return requestId;
-    registry.dropPackets(transfer, (index) => index >= count);
-    return this.#run(transfer);
-  }
-
-  inspect(
-    caller: SplitCaller,
-    { start, end } = { start: 0, end: 0 },
-  ): SplitHolding | SplitRefusal {
-    const transfer = this.#registry.find(caller);
-    if (!transfer) return this.#registry.gone(caller);
-    const { state, requestId, head, requestBytes: bytes, deadline } = transfer;
-    if (state !== "receiving") {
-      return { state: state as "running" | "answered" };
-    }
-    const packets: [number, number, string | undefined][] = [];
-    for (let index = start; index < end; index++) {
-      const packet = transfer.packets.get(index);
-      if (packet) packets.push([index, packet.bytes.length, packet.tag]);
-    }
-    const count = transfer.packets.size;
-    return {
-      state,
-      requestId,
-      head,
-      count,
-      bytes,
-      expiresAt: deadline,
-      packets,
-    };
-  }
-
-  takeOver(
-    caller: SplitCaller,
-    { trim }: { trim: boolean },
-  ): SplitHolding | SplitRefusal {
-    const registry = this.#registry;
-    const transfer = registry.find(caller);
-    if (transfer?.state === "receiving") {
-      this.#renumber(transfer, "random");
-      const end = trim ? firstMissing(transfer) : Infinity;
-      registry.dropPackets(transfer, (index) => index > end);
-      // Their bytes count until they end, but no longer as the request's.
-      transfer.uploads.clear();
-      registry.touch(transfer);
-      if (transfer.packets.size === 0) {
-        transfer.mayBeEmpty = true;
-        registry.journal?.notes.save(transfer);
-      }
-    } else if (!transfer && registry.gone(caller) !== "interrupted") {
-      const { markers } = registry;
-      if (markers.receipt(caller) === undefined) markers.delete(caller);
-    }
-    return this.inspect(caller);
-  }
-
-  #makeRoom(
-    caller: SplitCaller,
-    transfer: Transfer<Bytes>,
-    demand: Demand<Transfer<Bytes>>,
-  ): SplitRefusal | undefined {
-    const registry = this.#registry;
-    // A late copy of a packet is nothing that its request waits for.
-    if (transfer.state !== "receiving") {
-      return registry.ledger.makeRoom(caller, { bytes: demand.bytes });
-    }
-    const before = JSON.stringify(transfer.wait);
-    const refusal = registry.ledger.makeRoom(caller, {
-      ...demand,
-      asker: transfer,
-    });
-    // A client that waits for room is not idle.
-    if (refusal) registry.touch(transfer);
-    if (JSON.stringify(transfer.wait) !== before) {
-      registry.journal?.notes.save(transfer);
-    }
-    return refusal;
-  }
-
-  #stopWaiting(transfer: Transfer<Bytes>): void {
-    if (!transfer.wait) return;
-    this.#registry.ledger.setWait(transfer, undefined);
-    this.#registry.journal?.notes.save(transfer);
-  }
-
-  #open(
-    caller: SplitCaller,
-    name: string,
-    { head, count }: SplitPacket,
-  ): Transfer<Bytes> {
-    const endOfLife = Date.now() + caller.limits.maxLifetimeMs;
-    const transfer = this.#registry.add({
-      name,
-      caller,
-      head,
-      count: count!,
-      endOfLife,
-    });
-    try {
-      this.#renumber(transfer, caller.limits.ids);
-    } catch (error) {
-      this.#registry.end(transfer);
-      throw error;
-    }
-    return transfer;
-  }
-
-  #renumber(transfer: Transfer<Bytes>, style: SplitLimits["ids"]): void {
-    const { requests, journal } = this.#registry;
-    const requestId = requests.next(style);
-    journal?.saveReceiving(transfer, requestId);
-    requests.delete(transfer.requestId, transfer);
-    requests.set(transfer.requestId = requestId, transfer);
-  }
-
-  #isWanted({ transfer, requestId }: Upload<Bytes>): boolean {
-    return this.#registry.isLive(transfer) && transfer.requestId === requestId;
-  }
-
-  #run(transfer: Transfer<Bytes>): SplitWholeRequest {
-    const registry = this.#registry;
-    registry.journal?.saveRunning(transfer);
-    transfer.state = "running";
-    transfer.pulse = pulseIfNeeded();
-    registry.requests.delete(transfer.requestId, transfer);
-    registry.touch(transfer);
-    this.#stopWaiting(transfer);
-    const { name, head, packets, requestBytes } = transfer;
-    return { transfer: name, head, count: packets.size, bytes: requestBytes };
-  }
+  registry.journal?.savePacket(intake);
+  registry.closeIntake(intake);
+  registry.putPacket(transfer, index, { bytes, tag });
+  registry.touch(transfer);
+  stopWaiting(registry, transfer);
+  const isWhole = transfer.packets.size === transfer.count;
+  return isWhole ? startRun(registry, transfer) : transfer.requestId;
 }
 
-/** An estimate that is too high by a short last packet costs a wait. A low one could cost a request. */
-function expectedLength(
+/** Describes the transfer of a key, for the steps `inspect` and `takeOver`. */
+export function holdingOf(
+  registry: Registry,
+  caller: SplitCaller,
+  { start, end } = { start: 0, end: 0 },
+): SplitHolding | SplitRefusal {
+  const transfer = registry.find(caller);
+  if (!transfer) return registry.whyGone(caller);
+  const { state, requestId, head, requestBytes: bytes } = transfer;
+  if (state !== "receiving") return { state: state as "running" | "answered" };
+  const packets: [number, number, string | undefined][] = [];
+  for (let index = start; index < end; index++) {
+    const packet = transfer.packets.get(index);
+    if (packet) packets.push([index, packet.bytes.length, packet.tag]);
+  }
+  const [count, expiresAt] = [transfer.packets.size, transfer.deadline];
+  return { state, requestId, head, count, bytes, expiresAt, packets };
+}
+
+/** Asks the ledger for room, and saves any change in what the request waits for. */
+export function makeRoom(
+  registry: Registry,
+  caller: SplitCaller,
+  transfer: Transfer,
+  demand: Demand,
+): SplitRefusal | undefined {
+  // The request is already whole, so it must not wait for room for a late copy of a packet.
+  if (transfer.state !== "receiving") {
+    return registry.ledger.makeRoom(caller, { bytes: demand.bytes });
+  }
+  const before = JSON.stringify(transfer.wait);
+  const refusal = registry.ledger.makeRoom(caller, {
+    ...demand,
+    asker: transfer,
+  });
+  // A client that waits for room is not idle.
+  if (refusal) registry.touch(transfer);
+  if (JSON.stringify(transfer.wait) !== before) {
+    registry.journal?.notes.save(transfer);
+  }
+  return refusal;
+}
+
+function stopWaiting(
+  registry: Registry,
+  transfer: Transfer,
+): void {
+  if (!transfer.wait) return;
+  registry.ledger.setWait(transfer, undefined);
+  registry.journal?.notes.save(transfer);
+}
+
+export function openTransfer(
+  registry: Registry,
+  caller: SplitCaller,
+  name: string,
+  { head, count }: SplitPacket,
+): Transfer {
+  const endOfLife = Date.now() + caller.limits.maxLifetimeMs;
+  const transfer = registry.add({
+    name,
+    caller,
+    head,
+    count: count!,
+    endOfLife,
+  });
+  try {
+    renumber(registry, transfer, caller.limits.ids);
+  } catch (error) {
+    registry.end(transfer);
+    throw error;
+  }
+  return transfer;
+}
+
+/** Gives the request a new id, which shuts out the intakes of the old one. */
+export function renumber(
+  registry: Registry,
+  transfer: Transfer,
+  style: SplitLimits["ids"],
+): void {
+  const { requests, journal } = registry;
+  const requestId = requests.next(style);
+  journal?.saveReceiving(transfer, requestId);
+  requests.delete(transfer.requestId, transfer);
+  requests.set(transfer.requestId = requestId, transfer);
+}
+
+/** Whether the transfer of an intake has neither ended nor been taken over. */
+export function isWanted(
+  registry: Registry,
+  { transfer, requestId }: OpenIntake,
+): boolean {
+  return registry.isLive(transfer) && transfer.requestId === requestId;
+}
+
+/** Moves a whole request to the state `running`. */
+export function startRun(
+  registry: Registry,
+  transfer: Transfer,
+): SplitWholeRequest {
+  registry.journal?.saveRunning(transfer);
+  transfer.state = "running";
+  transfer.heartbeat = heartbeatIfNeeded();
+  registry.requests.delete(transfer.requestId, transfer);
+  registry.touch(transfer);
+  stopWaiting(registry, transfer);
+  const { name, head, packets, requestBytes } = transfer;
+  return { transfer: name, head, count: packets.size, bytes: requestBytes };
+}
+
+/** Errs on the high side, which costs only a wait. A low estimate could lose a request. */
+export function expectedLength(
   { requestLength, length = 0 }: SplitPacket,
   count: number,
 ): number {
   return requestLength ?? (count === Infinity ? 0 : count * length);
 }
 
-function firstMissing({ packets }: Transfer<Sized>): number {
+export function firstMissing({ packets }: Transfer): number {
   let index = 0;
   while (packets.has(index)) index++;
   return index;

@@ -1,8 +1,9 @@
-// The rules of storage, part one: how transfers are found, counted and ended.
-// MemoryStore and FileStore both run them. No step waits, so each is atomic.
+// How MemoryStore and FileStore find, count and end transfers. Nothing here
+// awaits, so each step is atomic.
 import { setBackgroundTimeout } from "../../internal/time.ts";
-import type { SplitCaller, SplitUsage } from "../contract.ts";
-import { IdTable, type Marker, Markers } from "./markers.ts";
+import type { SplitCaller } from "../contract.ts";
+import { IdTable } from "./id_table.ts";
+import { type MarkerKind, Markers } from "./markers.ts";
 import { Ledger, LISTS } from "./ledger.ts";
 import {
   LINGER_MS,
@@ -10,21 +11,27 @@ import {
   scopeOf,
   transferCost,
 } from "../conventions.ts";
-import type { Journal, Opening, Sized, Transfer, Upload } from "./transfer.ts";
+import type {
+  Journal,
+  Opening,
+  OpenIntake,
+  Sized,
+  Transfer,
+} from "./transfer.ts";
 
 /** The least time between two searches for what has expired. */
 const SWEEP_MS = 250;
 
 /** All transfers of one store. */
-export class Registry<Bytes extends Sized> {
+export class Registry<Bytes extends Sized = Sized> {
   readonly journal: Journal<Bytes> | undefined;
   readonly requests: IdTable<Transfer<Bytes>> = new IdTable();
   readonly responses: IdTable<Transfer<Bytes>> = new IdTable();
-  readonly uploads: Map<string, Upload<Bytes>> = new Map();
+  readonly intakes: Map<string, OpenIntake<Bytes>> = new Map();
   readonly markers: Markers;
-  readonly ledger: Ledger<Transfer<Bytes>> = new Ledger((old) =>
-    this.#evict(old)
-  );
+  readonly ledger: Ledger = new Ledger((old) => this.#evict(old));
+  /** The latest `spareSince` of any transfer. */
+  lastSpareSince = 0;
   #byName = new Map<string, Transfer<Bytes>>();
   #byKey = new Map<string, Transfer<Bytes>>();
   #sweptAt = 0;
@@ -32,7 +39,7 @@ export class Registry<Bytes extends Sized> {
   /** Without a `journal`, nothing outlasts the process. */
   constructor(journal?: Journal<Bytes>) {
     this.journal = journal;
-    this.markers = new Markers(journal?.marks);
+    this.markers = new Markers(journal?.markers);
   }
 
   /** Lists and counts a transfer, whatever the limits say. It has no id yet. */
@@ -42,18 +49,18 @@ export class Registry<Bytes extends Sized> {
       ...opening,
       scope: scopeOf(caller),
       state: "receiving",
-      held: transferCost(caller, head),
+      charged: transferCost(caller, head),
       activeAt: Date.now(),
       deadline: Infinity,
       requestId: -1,
       packets: new Map(),
       requestBytes: 0,
-      uploads: new Set(),
+      intakes: new Set(),
       summary: "",
       answer: [],
       seen: new Set(),
     };
-    this.ledger.adjust(caller, transfer.held, 1);
+    this.ledger.adjust(caller, transfer.charged, 1);
     this.#byName.set(name, transfer);
     if (caller.key !== undefined) this.#byKey.set(transfer.scope, transfer);
     return transfer;
@@ -73,15 +80,15 @@ export class Registry<Bytes extends Sized> {
     return found?.scope === scope && this.isLive(found) ? found : undefined;
   }
 
-  /** What a caller is told whose transfer is not there. */
-  gone(caller: SplitCaller): Marker {
+  /** The refusal for a caller whose transfer is not there. */
+  whyGone(caller: SplitCaller): MarkerKind {
     return this.markers.get(caller) ?? "unknownRequest";
   }
 
-  /** Only the run knows its transfer's name, so asking is a sign of life. */
+  /** Finds a running transfer. Only its run knows the name, so each call counts as a heartbeat. */
   running(name: string): Transfer<Bytes> | undefined {
     const found = this.#byName.get(name);
-    found?.pulse?.beat();
+    found?.heartbeat?.beat();
     return found?.state === "running" && this.isLive(found) ? found : undefined;
   }
 
@@ -94,7 +101,7 @@ export class Registry<Bytes extends Sized> {
     this.takePacket(transfer, index);
     transfer.packets.set(index, packet);
     transfer.requestBytes += packet.bytes.length;
-    this.hold(transfer, this.#costOf(transfer, index, packet.bytes));
+    this.charge(transfer, this.#costOf(transfer, index, packet.bytes));
   }
 
   /** Stops counting a packet, and gives its bytes. */
@@ -103,7 +110,7 @@ export class Registry<Bytes extends Sized> {
     if (!bytes) return;
     transfer.packets.delete(index);
     transfer.requestBytes -= bytes.length;
-    this.hold(transfer, -this.#costOf(transfer, index, bytes));
+    this.charge(transfer, -this.#costOf(transfer, index, bytes));
     return bytes;
   }
 
@@ -120,27 +127,27 @@ export class Registry<Bytes extends Sized> {
   }
 
   /** Counts `bytes` more for a transfer, or fewer. */
-  hold(transfer: Transfer<Bytes>, bytes: number): void {
-    transfer.held += bytes;
+  charge(transfer: Transfer, bytes: number): void {
+    transfer.charged += bytes;
     this.ledger.adjust(transfer.caller, bytes);
   }
 
-  /** Stops counting an upload. */
-  closeUpload(upload: Upload<Bytes>): void {
-    this.uploads.delete(upload.name);
-    upload.pulse?.stop();
-    upload.transfer.uploads.delete(upload);
-    this.ledger.adjust(upload.transfer.caller, -upload.bytes - PACKET_COST);
+  /** Stops counting an intake. */
+  closeIntake(intake: OpenIntake<Bytes>): void {
+    this.intakes.delete(intake.name);
+    intake.heartbeat?.stop();
+    intake.transfer.intakes.delete(intake);
+    this.ledger.adjust(intake.transfer.caller, -intake.bytes - PACKET_COST);
   }
 
   /** See `SplitStore.abandon`. */
   abandon(name: string): void {
-    const upload = this.uploads.get(name);
-    if (!upload) return;
-    this.closeUpload(upload);
-    const { state, packets, uploads } = upload.transfer;
-    if (state === "receiving" && packets.size + uploads.size === 0) {
-      this.end(upload.transfer);
+    const intake = this.intakes.get(name);
+    if (!intake) return;
+    this.closeIntake(intake);
+    const { state, packets, intakes } = intake.transfer;
+    if (state === "receiving" && packets.size + intakes.size === 0) {
+      this.end(intake.transfer);
     }
   }
 
@@ -154,41 +161,37 @@ export class Registry<Bytes extends Sized> {
     }
   }
 
-  /** See `SplitStore.usage`. */
-  usage(): SplitUsage {
-    this.sweep();
-    const { transfers, bytes } = this.ledger.total;
-    return { transfers, bytes };
-  }
-
-  /** Ends what no timer will: on workerd, timers die with their request. */
+  /**
+   * Ends what has expired or died. Timers are not enough, because on workerd
+   * they die with their call.
+   */
   sweep(): void {
     const now = Date.now();
     if (Math.abs(now - this.#sweptAt) < SWEEP_MS) return;
     this.#sweptAt = now;
-    for (const { name, pulse, transfer } of this.uploads.values()) {
+    for (const { name, heartbeat, transfer } of this.intakes.values()) {
       const { idleTimeoutMs } = transfer.caller.limits;
-      if (pulse?.hasStopped(idleTimeoutMs)) this.abandon(name);
+      if (heartbeat?.hasStopped(idleTimeoutMs)) this.abandon(name);
     }
     for (const transfer of this.#byName.values()) {
       if (!this.isLive(transfer) || transfer.state !== "running") continue;
-      if (transfer.pulse?.hasStopped()) this.end(transfer, "interrupted");
+      if (transfer.heartbeat?.hasStopped()) this.end(transfer, "interrupted");
     }
     this.markers.sweep();
   }
 
-  /** Ends the transfer if its time is up. Timers can be late. */
-  isLive(transfer: Transfer<Bytes>): boolean {
+  /** Whether the transfer goes on. Timers can be late, so this ends one whose deadline has passed. */
+  isLive(transfer: Transfer): boolean {
     if (transfer.deadline <= Date.now()) this.end(transfer);
     return transfer.state !== "ended";
   }
 
   /** Notes that the transfer was used at `time`, which puts off its deadline. */
-  touch(transfer: Transfer<Bytes>, time: number = Date.now()): void {
+  touch(transfer: Transfer, time: number = Date.now()): void {
     const { state, receipt, deadline: previous } = transfer;
     transfer.activeAt = time;
     transfer.deadline = Math.min(
-      time + patienceOf(transfer),
+      time + idleLimitOf(transfer),
       transfer.endOfLife,
     );
     const yields = state === "receiving" || receipt !== undefined;
@@ -198,17 +201,17 @@ export class Registry<Bytes extends Sized> {
     this.journal?.notes.touch(transfer);
     // A timer that fires early sets itself again, which is cheaper than
     // replacing it for every chunk.
-    if (transfer.deadline < previous) this.#watch(transfer);
+    if (transfer.deadline < previous) this.#setTimer(transfer);
   }
 
   /** Ends a transfer. One whose handler has run always leaves a marker. */
-  end(transfer: Transfer<Bytes>, marker?: Marker, receipt?: string): void {
+  end(transfer: Transfer, kind?: MarkerKind, receipt?: string): void {
     if (transfer.state === "ended") return;
     const { caller, name } = transfer;
-    if (transfer.state !== "receiving") marker ??= "unknownRequest";
-    if (marker && caller.key !== undefined) {
+    if (transfer.state !== "receiving") kind ??= "unknownRequest";
+    if (kind && caller.key !== undefined) {
       const endedAt = Math.min(transfer.deadline, Date.now());
-      this.markers.add(caller, marker, { transfer: name, receipt, endedAt });
+      this.markers.add(caller, kind, { transfer: name, receipt, endedAt });
     }
     this.journal?.dropTransfer(transfer);
     transfer.state = "ended";
@@ -220,43 +223,39 @@ export class Registry<Bytes extends Sized> {
     this.requests.delete(transfer.requestId, transfer);
     this.responses.delete(transfer.responseId, transfer);
     for (const list of LISTS) this.ledger.list(list, transfer, false);
-    this.ledger.adjust(caller, -transfer.held, -1);
+    this.ledger.adjust(caller, -transfer.charged, -1);
   }
 
   /** Stops all timers, and ends nothing. */
   close(): void {
     for (const { timer } of this.#byName.values()) clearTimeout(timer);
-    for (const { pulse } of this.uploads.values()) pulse?.stop();
+    for (const { heartbeat } of this.intakes.values()) heartbeat?.stop();
     this.markers.close();
   }
 
-  #evict(transfer: Transfer<Bytes>): void {
+  #evict(transfer: Transfer): void {
     const { state, caller, receipt } = transfer;
     if (state === "receiving" && caller.leavesReceipt) {
       this.end(transfer, "unknownRequest", "");
     } else this.end(transfer, undefined, receipt);
   }
 
-  #costOf(
-    { caller }: Transfer<Bytes>,
-    index: number,
-    { length }: Bytes,
-  ): number {
+  #costOf({ caller }: Transfer, index: number, { length }: Bytes): number {
     const least = this.journal?.leastPacketCost(caller, index) ?? 0;
     return Math.max(length + PACKET_COST, least);
   }
 
-  #watch(transfer: Transfer<Bytes>): void {
+  #setTimer(transfer: Transfer): void {
     clearTimeout(transfer.timer);
     transfer.timer = setBackgroundTimeout(() => {
-      if (this.isLive(transfer)) this.#watch(transfer);
+      if (this.isLive(transfer)) this.#setTimer(transfer);
     }, Math.max(transfer.deadline - Date.now(), 0));
   }
 }
 
 /** How long a transfer may go unused. */
-function patienceOf(
-  { state, caller, isRead, keepsAnswer }: Transfer<Sized>,
+function idleLimitOf(
+  { state, caller, isRead, keepsAnswer }: Transfer,
 ): number {
   if (state === "running") return Infinity;
   const longest = isRead && !keepsAnswer ? LINGER_MS : Infinity;

@@ -1,11 +1,10 @@
 // The state of a transfer, as MemoryStore and FileStore keep it.
 import type { Timer } from "../../internal/time.ts";
 import type { SplitCaller } from "../contract.ts";
-import type { MarkJournal } from "./markers.ts";
-import type { Holder, Wait } from "./ledger.ts";
-import type { Pulse } from "./heartbeat.ts";
+import type { MarkerJournal } from "./markers.ts";
+import type { Heartbeat } from "./heartbeat.ts";
 
-/** A packet's bytes, or the way to them. The rules need only the length. */
+/** A packet's bytes, or their place in a file. The rules need only the length. */
 export interface Sized {
   length: number;
 }
@@ -20,7 +19,13 @@ export interface Opening {
   endOfLife: number;
 }
 
-/** What the use of a transfer has changed about how long it stays. */
+/** What a request lacked when it was last refused. */
+export interface Wait {
+  limit: "maxOwnerBytes" | "maxStoredBytes";
+  bytes: number;
+}
+
+/** The fields that decide how long a transfer stays. A journal stores them under these names. */
 export interface Notes {
   keepsAnswer?: boolean;
   /** Whether every packet of the answer has been read. */
@@ -28,78 +33,90 @@ export interface Notes {
   /** Since when the answer may be dropped for room. */
   spareSince?: number;
   receipt?: string;
+  /** Set from a refusal until the request stores its next packet. */
   wait?: Wait;
-  /** Whether a take-over has left it without packets, so that a restart must keep it so. */
+  /** Whether a take-over left the request without packets. A restart must not drop it as abandoned. */
   mayBeEmpty?: boolean;
 }
 
 /** A request and its answer. */
-export interface Transfer<Bytes extends Sized> extends Opening, Holder, Notes {
+export interface Transfer<Bytes extends Sized = Sized> extends Opening, Notes {
   scope: string;
   state: "receiving" | "running" | "answered" | "ended";
+  /** Bytes counted against the limits. */
+  charged: number;
+  /** When it was last used. */
+  activeAt: number;
   deadline: number;
   timer?: Timer;
   requestId: number;
   packets: Map<number, { bytes: Bytes; tag?: string }>;
   requestBytes: number;
-  uploads: Set<Upload<Bytes>>;
+  intakes: Set<OpenIntake<Bytes>>;
   /** The heartbeat of the handler's run. */
-  pulse?: Pulse;
+  heartbeat?: Heartbeat;
   responseId?: number;
   summary: string;
   answer: Bytes[];
   seen: Set<number>;
 }
 
+/** What a run leaves for its client to read. */
+export interface FinishedAnswer<Bytes extends Sized = Sized> {
+  responseId: number;
+  summary: string;
+  answer: Bytes[];
+}
+
 /** A packet on its way in. */
-export interface Upload<Bytes extends Sized> {
+export interface OpenIntake<Bytes extends Sized = Sized> {
   name: string;
   transfer: Transfer<Bytes>;
-  /** The id under which it was admitted. A take-over changes the transfer's. */
+  /** The transfer's id at admission. After a take-over the two differ, which shuts this intake out. */
   requestId: number;
   index: number;
   bytes: number;
   /** How long its request will be, as far as is known. */
   requestLength: number;
-  pulse?: Pulse;
+  heartbeat?: Heartbeat;
 }
 
-/** Keeps the use of transfers beyond the process. No method may throw. */
-export interface NoteJournal<Bytes extends Sized> {
-  /** Its `activeAt` has changed, and a packet may have been read for the first time. */
-  touch(transfer: Transfer<Bytes>, firstRead?: number): void;
-  /** Its `Notes` have changed. */
-  save(transfer: Transfer<Bytes>): void;
+/** Saves how transfers were used, for the next process. No method may throw. */
+export interface NoteJournal {
+  /** Notes a new `activeAt`, and the index of any packet that was read for the first time. */
+  touch(transfer: Transfer, firstRead?: number): void;
+  /** Saves the transfer's `Notes`. */
+  save(transfer: Transfer): void;
 }
 
 /**
  * Makes state outlast the process. Each `save` comes before its change, so one
- * that throws leaves everything as it was. The others never throw.
+ * that throws leaves everything as it was. The `drop` methods never throw.
  */
 export interface Journal<Bytes extends Sized> {
-  marks: MarkJournal;
-  notes: NoteJournal<Bytes>;
-  /** The least that a packet counts, where the limits alone would allow too many. */
+  markers: MarkerJournal;
+  notes: NoteJournal;
+  readonly isClosed: boolean;
+  /** Throws if the store has been closed. */
+  checkOpen(): void;
+  /** The fewest bytes that a packet counts, so that tiny packets cannot exhaust memory or inodes. */
   leastPacketCost(caller: SplitCaller, index: number): number;
   saveReceiving(transfer: Opening, requestId: number): void;
-  savePacket(upload: Upload<Bytes>): void;
-  saveRunning(transfer: Transfer<Bytes>): void;
-  saveAnswer(
-    transfer: Transfer<Bytes>,
-    answer: Pick<Transfer<Bytes>, "responseId" | "summary" | "answer">,
-  ): void;
-  dropPacket(transfer: Transfer<Bytes>, index: number): void;
-  dropTransfer(transfer: Transfer<Bytes>): void;
+  savePacket(intake: OpenIntake): void;
+  saveRunning(transfer: Transfer): void;
+  saveAnswer(transfer: Transfer, answer: FinishedAnswer<Bytes>): void;
+  dropPacket(transfer: Transfer, index: number): void;
+  dropTransfer(transfer: Transfer): void;
 }
 
 /** The request's size with `extra` more bytes. Copies of a packet count once. */
-export function sizeWith(growing: Upload<Sized>, extra: number): number {
-  const { uploads, packets, requestBytes } = growing.transfer;
+export function sizeWith(growing: OpenIntake, extra: number): number {
+  const { intakes, packets, requestBytes } = growing.transfer;
   const largest = new Map<number, number>();
   let size = requestBytes;
-  for (const upload of uploads) {
-    const { index } = upload;
-    const bytes = upload.bytes + (upload === growing ? extra : 0);
+  for (const intake of intakes) {
+    const { index } = intake;
+    const bytes = intake.bytes + (intake === growing ? extra : 0);
     const counted = largest.get(index) ?? packets.get(index)?.bytes.length ?? 0;
     if (bytes <= counted) continue;
     size += bytes - counted;
