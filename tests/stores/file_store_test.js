@@ -7,7 +7,7 @@ import {
 } from "@std/assert";
 import { FileStore, SplitError } from "../../mod.ts";
 import { assertBytes, randomBytes } from "../support/bytes.js";
-import { eventually, sleep, testWith } from "../support/harness.js";
+import { eventually, testWith } from "../support/harness.js";
 import { inProject, run, tempDir } from "../support/process.js";
 import {
   counting,
@@ -164,7 +164,7 @@ test("a damaged answer is never delivered, and its handler not run again", async
 });
 
 test("start-up removes what has expired, and nothing else", async () => {
-  await using server = onDisk(echo, { idleTimeoutMs: 200 });
+  await using server = onDisk();
   const foreign = [
     "notes.txt",
     "piecewise-v1/notes.txt",
@@ -176,7 +176,10 @@ test("start-up removes what has expired, and nothing else", async () => {
   }
   const before = server.files().sort();
   await server.post("maxPackets=2", "a");
-  await server.restart(() => sleep(300));
+  const [state] = server.files(/receiving\.json$/);
+  const folder = state.slice(0, -"receiving.json".length);
+  // The time of a transfer's folder is that of its last progress.
+  await server.restart(() => Deno.utime(folder, 0, 0));
   assertEquals(server.files().sort(), before);
 });
 

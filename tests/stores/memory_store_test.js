@@ -101,7 +101,7 @@ timerlessTest(
 );
 
 timerlessTest(
-  "transfers, uploads and markers expire on use",
+  "transfers, intakes and markers expire on use",
   async (store, pass) => {
     await send(store, ANN, 2);
     assertEquals(await admit(store, BOB), "maxTransfers");

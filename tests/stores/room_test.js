@@ -9,7 +9,7 @@ import { quietContract, roomContract } from "./room_contract.js";
 
 const BYTE = new Uint8Array(1);
 
-/** A FileStore that is restarted before each step that no upload or run spans. */
+/** A FileStore that is restarted before each step that no intake or run spans. */
 function restartingStore() {
   const dir = tempDir();
   let store = new FileStore({ dir: dir.root });

@@ -22,6 +22,18 @@ function assertError(reply, code, message) {
   else assertMatch(reply.message, message);
 }
 
+/** Resolves when `store` next tells a reader that the handler still runs. */
+function nextReadOfRunning(store) {
+  const { promise, resolve } = Promise.withResolvers();
+  const read = store.read.bind(store);
+  store.read = async (...args) => {
+    const reading = await read(...args);
+    if (reading === "running") resolve();
+    return reading;
+  };
+  return promise;
+}
+
 /** `define(name, body)` registers a test, and gives `body` an empty store. */
 export function storeContract(define) {
   const test = (name, options, body) =>
@@ -33,7 +45,10 @@ export function storeContract(define) {
         if (gated) await gate.promise;
         return handler(request);
       }, { store, ...rest });
-      await body(Object.assign(server, { open: gate.resolve }));
+      await body(Object.assign(server, {
+        open: gate.resolve,
+        nextReadOfRunning: () => nextReadOfRunning(store),
+      }));
     });
   const sequential = { ids: "sequential", responsePacketSize: 4 };
 
@@ -311,8 +326,9 @@ export function storeContract(define) {
     using lost = await stalledPacket(server, last, 1, 1);
     await eventually(() => server.runs === 1);
     lost.close();
+    const repeatIsWaiting = server.nextReadOfRunning();
     const early = server.post(last, "a");
-    await sleep(30);
+    await repeatIsWaiting;
     server.open();
     assertEquals((await early).packet, "aa");
     assertEquals((await server.post(last, "a")).json, (await early).json);
