@@ -3,6 +3,7 @@ import { show } from "../internal/check_option.ts";
 import { describeError, ignore } from "../internal/errors.ts";
 import { randomBoundary } from "../multipart/encode/boundary.ts";
 import { isHeaderName } from "../multipart/headers/header_block.ts";
+import { CHALLENGES } from "../split/client/call/failure.ts";
 import { SplitError, splitFetch, type SplitProgress } from "../split/mod.ts";
 import {
   type Arguments,
@@ -13,20 +14,17 @@ import {
 } from "./arguments.ts";
 import { type Progress, ProgressBar } from "./progress.ts";
 import { Bookmark } from "./send/bookmark.ts";
-import { Calls } from "./send/watched_fetch.ts";
+import { WatchedFetch } from "./send/watched_fetch.ts";
 import { Inputs } from "./send/inputs.ts";
 import { openOutput, writeAnswer } from "./send/output.ts";
-import { openPayload } from "./send/request_body.ts";
+import { openRequestBody } from "./send/request_body.ts";
 import { interruption, report } from "./terminal.ts";
 
-/** These may come from in front of the server, which then still has the transfer. */
-const CHALLENGES = [401, 403, 407];
-/** The same command would be refused again. */
+/** After these statuses, the same command would be refused again. */
 const REFUSALS = [400, 413];
 /** Large packets are sent fewer at a time, so that they add up to about this. */
 const BYTES_UNDER_WAY = 24_000_000;
 
-/** The command. */
 export const send: Command = {
   summary: "Send a file, a form or a pipe in packets, and print the answer",
   operands: ["URL", "[FILE]"],
@@ -61,7 +59,7 @@ async function run(args: Arguments): Promise<void> {
   };
 
   using inputs = new Inputs();
-  const payload = await openPayload(args, method, inputs);
+  const body = await openRequestBody(args, method, inputs);
   await using file = output === "-" ? undefined : await openOutput(output);
   const signal = AbortSignal.any([interruption(), inputs.signal]);
   // The files' content is left out, because `splitFetch` compares it.
@@ -70,7 +68,7 @@ async function run(args: Arguments): Promise<void> {
     url.href,
     [...headers],
     inputs.paths,
-    payload.layout,
+    body.layout,
   ];
   using bookmark = inputs.paths.length === 0 || inputs.hasPipe
     ? undefined
@@ -78,20 +76,20 @@ async function run(args: Arguments): Promise<void> {
       note(`This send cannot be resumed: ${describeError(error)}`);
       return undefined;
     });
-  await using calls = new Calls(({ status, heldPackets }) => {
+  await using calls = new WatchedFetch(({ status, heldPackets }) => {
     if (heldPackets || status === "running" || status === "success") {
       note("Resuming an unfinished send. --restart would start over");
     }
   });
-  // A server that could not be asked may still have what an earlier run sent.
+  // A server that could not be asked may still have what an earlier command sent.
   const mayBeKept = (): boolean => calls.isKept ?? bookmark?.isOld ?? false;
 
   let response: Response;
   try {
     response = await splitFetch(url, {
       ...options,
-      body: payload.build(headers, bookmark?.boundary ?? randomBoundary()),
-      resumeKey: bookmark?.key,
+      body: body.build(headers, bookmark?.boundary ?? randomBoundary()),
+      resumeKey: bookmark?.resumeKey,
       fetch: calls.fetch,
       signal,
       onProgress: (progress) => bar.update(describe(progress)),
@@ -102,6 +100,7 @@ async function run(args: Arguments): Promise<void> {
     if (!mayBeKept()) await bookmark?.forget().catch(ignore);
     throw mayBeKept() ? withAdvice(error, calls.hasRunFailed) : error;
   }
+  // A challenge may come from in front of the server, which then still has the transfer.
   if (!(CHALLENGES.includes(response.status) && mayBeKept())) {
     await bookmark?.forget().catch((error) =>
       note(`This send is done, but still remembered: ${describeError(error)}`)
@@ -145,7 +144,7 @@ function withAdvice(error: unknown, hasRunFailed: boolean): unknown {
 function describe(progress: SplitProgress): Progress {
   const { phase, bytes, totalBytes, packets, totalPackets } = progress;
   if (phase === "upload") return { label: "Sending", bytes, totalBytes };
-  // An answer's packets have one size, so their count gives its length nearly.
-  const nearly = Math.round(bytes / packets * totalPackets);
-  return { label: "Reading", bytes, totalBytes: totalBytes ?? nearly };
+  // An answer's packets have one size, so their count gives an estimate of its length.
+  const estimate = Math.round(bytes / packets * totalPackets);
+  return { label: "Reading", bytes, totalBytes: totalBytes ?? estimate };
 }

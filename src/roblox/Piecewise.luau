@@ -53,7 +53,7 @@ type Envelope = {
 	encoding: string?,
 	limits: { [string]: number }?,
 	offers: { run: number?, status: boolean? }?,
-	-- In a raw reply, `packet` joins a run of packets that have these sizes.
+	-- In a raw reply, `packet` joins a batch of packets that have these sizes.
 	sizes: { number }?,
 }
 
@@ -69,7 +69,7 @@ type Transfer = {
 	-- Whether the server tells a transfer's status. Unknown until it has answered.
 	tellsStatus: boolean?,
 	-- How many packets to ask for in one raw reply, if the server offers those.
-	run: number?,
+	batch: number?,
 	-- A 401, 403 or 407 from in front of the server's wrapper.
 	challenge: Response?,
 }
@@ -93,8 +93,8 @@ local WINDOW_SECONDS = 61
 local THROTTLED_SECONDS = 30
 local LONGEST_POLL_SECONDS = 5
 local LONGEST_QUOTE = 200
--- An outage shortens the run as a proxy's cap does, so a longer one is tried again.
-local REPLIES_BEFORE_LONGER_RUN = 8
+-- An outage shortens the batch as a proxy's cap does, so a longer one is tried again.
+local REPLIES_BEFORE_LONGER_BATCH = 8
 
 local IDEMPOTENT = { GET = true, PUT = true, DELETE = true }
 local RESERVED = { "maxpackets", "packet", "requestid", "getresponse", "responseid", "splitkey" }
@@ -170,7 +170,7 @@ local function nextTurn(): number
 	return math.max(os.clock(), dueTimes[oldest] + WINDOW_SECONDS)
 end
 
--- The turn is booked before the wait, so that threads are served in order.
+-- A call books its time before it waits, so that threads are served in order.
 local function awaitTurn()
 	local due = nextTurn()
 	dueTimes[oldest] = due
@@ -354,8 +354,8 @@ end
 local function send(transfer: Transfer, query: string, body: string?, completes: boolean): Envelope
 	local attempt = 0
 	while true do
-		local run = transfer.run
-		local envelope, failure = try(transfer, if run then `{query}&splitRun={run}` else query, body)
+		local batch = transfer.batch
+		local envelope, failure = try(transfer, if batch then `{query}&splitRun={batch}` else query, body)
 		if envelope and (envelope.keyed or not failure) then
 			transfer.keyed = envelope.keyed == true
 		end
@@ -363,8 +363,8 @@ local function send(transfer: Transfer, query: string, body: string?, completes:
 			return envelope :: Envelope
 		end
 		transfer.challenge = failure.challenge
-		if run and run > 1 and failure.mayBeTooLarge then
-			transfer.run = run // 2
+		if batch and batch > 1 and failure.mayBeTooLarge then
+			transfer.batch = batch // 2
 			backOff(transfer, 0, failure)
 			continue
 		end
@@ -457,30 +457,30 @@ end
 
 local function readBody(transfer: Transfer, first: Envelope): string
 	local count = first.maxPackets
-	local longestRun = if first.offers then first.offers.run else nil
+	local longestBatch = if first.offers then first.offers.run else nil
 	checkDeadline(
 		transfer,
-		os.clock() + ((count - 1) // (longestRun or 1) // CALLS_PER_WINDOW) * WINDOW_SECONDS,
+		os.clock() + ((count - 1) // (longestBatch or 1) // CALLS_PER_WINDOW) * WINDOW_SECONDS,
 		`The answer has {count} packets: raise the server's responsePacketSize`
 	)
-	transfer.run = longestRun
+	transfer.batch = longestBatch
 	local pieces = { bytesOf(first) }
 	local index, streak = 1, 0
 	while index < count do
-		local run = if transfer.run then math.min(transfer.run, count - index) else nil
-		transfer.run = run
+		local batch = if transfer.batch then math.min(transfer.batch, count - index) else nil
+		transfer.batch = batch
 		local query = string.format("getResponse=true&responseId=%.0f&packet=%d", first.id, index)
 		local reply = send(transfer, query, nil, false)
-		-- A server that knows no runs sends the one packet, in an envelope.
+		-- A server that knows no batches sends the one packet, in an envelope.
 		local following = index + (if reply.sizes then #reply.sizes else 1)
 		if reply.id ~= first.id or reply.currentPacket ~= index or reply.maxPackets ~= count or following > count then
 			fail(`The server sent another packet in place of packet {index}: check that no cache ignores the query`)
 		end
 		table.insert(pieces, bytesOf(reply))
 		index = following
-		streak = if transfer.run == run then streak + 1 else 0
-		if run and longestRun and streak >= REPLIES_BEFORE_LONGER_RUN then
-			transfer.run, streak = math.min(run * 2, longestRun), 0
+		streak = if transfer.batch == batch then streak + 1 else 0
+		if batch and longestBatch and streak >= REPLIES_BEFORE_LONGER_BATCH then
+			transfer.batch, streak = math.min(batch * 2, longestBatch), 0
 		end
 	end
 	return table.concat(pieces)

@@ -16,17 +16,16 @@ interface Secrets {
 
 /** The secrets of one send, in a file that is locked while the send runs. */
 export class Bookmark implements Disposable {
-  /** The `resumeKey`. */
-  readonly key: string;
+  readonly resumeKey: string;
   /** The boundary, if the body is a form. */
   readonly boundary: string;
-  /** Whether an earlier run wrote it. */
+  /** Whether an earlier command wrote the file. */
   readonly isOld: boolean;
   #path: string;
   #file: Deno.FsFile;
 
   private constructor(path: string, file: Deno.FsFile, saved?: Secrets) {
-    this.key = saved?.key ?? crypto.randomUUID();
+    this.resumeKey = saved?.key ?? crypto.randomUUID();
     this.boundary = saved?.boundary ?? randomBoundary();
     this.isOld = saved !== undefined;
     this.#path = path;
@@ -68,7 +67,7 @@ export class Bookmark implements Disposable {
   }
 
   async #write(): Promise<void> {
-    const { key, boundary } = this;
+    const { resumeKey: key, boundary } = this;
     const json = JSON.stringify({ version: VERSION, key, boundary });
     await this.#file.truncate();
     await this.#file.seek(0, Deno.SeekMode.Start);
@@ -103,7 +102,7 @@ async function lock(
   file.close();
 }
 
-/** A file that is new or damaged gives nothing. */
+/** Gives nothing if the file is new or damaged. */
 async function readSecrets(
   file: Deno.FsFile,
   path: string,

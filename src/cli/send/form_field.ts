@@ -3,7 +3,6 @@ import { show } from "../../internal/check_option.ts";
 import { contentType, extname } from "../../internal/std.ts";
 import { UsageError } from "../arguments.ts";
 
-/** One field of a form. */
 export interface FormField {
   name: string;
   /** The text, or the path of the file that holds the content. */
@@ -13,7 +12,7 @@ export interface FormField {
   filename?: string;
 }
 
-/** A word in quotes, or all up to the next setting. So a type keeps its charset. */
+/** Matches a quoted word, or all up to the next known setting, so that a type keeps its charset. */
 const WORD =
   /^(?:"((?:[^"\\]|\\.)*)"\s*|(.*?))(?:;\s*(type|filename|headers|encoder)=|$)/is;
 

@@ -6,7 +6,7 @@ import { runInNewContext } from "node:vm";
 const LOOK_EVERY_BYTES = 2_000_000;
 /** A collection takes about 20 ms, so buffers may add up to this first. */
 const ALLOWED_BYTES = 36_000_000;
-/** Where most of them are in use, this much garbage is still let be. */
+/** If the buffers in use are near that limit, this much garbage is allowed on top. */
 const LEAST_GARBAGE_BYTES = 12_000_000;
 
 let collect: (() => void) | undefined;

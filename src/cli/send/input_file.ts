@@ -1,6 +1,5 @@
 // A file that is read by position, and must stay as it was when it was opened.
 
-/** An open file with a size. */
 export class InputFile {
   /** Its length when it was opened. */
   readonly size: number;

@@ -8,7 +8,6 @@ export type Pipe = AsyncIterable<Uint8Array>;
 /** Files under /proc and /sys state a size of 0 or of one page, whatever they hold. */
 const PAGE_SIZES = [0, 4096, 16_384, 65_536];
 
-/** The open inputs of one send. */
 export class Inputs implements Disposable {
   /** Where each file is, as an absolute path. */
   readonly paths: string[] = [];
@@ -38,7 +37,6 @@ export class Inputs implements Disposable {
     return new InputFile(path, file, (error) => this.#faults.abort(error));
   }
 
-  /** Closes the files. */
   [Symbol.dispose](): void {
     for (const file of this.#files) file[Symbol.dispose]();
   }

@@ -3,22 +3,25 @@ import { noteBuffer } from "./garbage.ts";
 import type { InputFile } from "./input_file.ts";
 
 /** Bytes in memory, or a whole file. */
-export type Piece = Uint8Array | InputFile;
+export type BlobPiece = Uint8Array | InputFile;
 
 const CHUNK_BYTES = 256 * 1024;
 
-const sizeOf = (piece: Piece): number =>
+const sizeOf = (piece: BlobPiece): number =>
   piece instanceof Uint8Array ? piece.length : piece.size;
 
-/** A range of some pieces in a row. Only its own methods can read it. */
+/**
+ * A range of several pieces laid end to end. The platform sees an empty Blob, so
+ * only these methods can read it.
+ */
 export class LazyBlob extends Blob {
-  #pieces: Piece[];
+  #pieces: BlobPiece[];
   #start: number;
   #size: number;
 
   /** Covers all the pieces, unless given a range. */
   constructor(
-    pieces: Piece[],
+    pieces: BlobPiece[],
     start = 0,
     size: number = pieces.reduce((sum, piece) => sum + sizeOf(piece), 0),
   ) {

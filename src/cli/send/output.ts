@@ -5,7 +5,7 @@ import { printable } from "../../internal/printable.ts";
 import { print } from "../terminal.ts";
 import { noteBuffer } from "./garbage.ts";
 
-/** Fails before the handler has run, and spares the file until the answer is here. */
+/** Opens the file early, so that a bad path fails before the handler runs. Only `begin` empties it. */
 export async function openOutput(
   path: string,
 ): Promise<AsyncDisposable & { begin(): Promise<Deno.FsFile> }> {

@@ -1,4 +1,4 @@
-// CallQueue FILE, `--data` or `--form` into a body that is read only as it is sent.
+// Turns FILE, `--data` or `--form` into a body that is read only as it is sent.
 import { fromByteString } from "../../internal/byte_string.ts";
 import { preparePart } from "../../multipart/encode/encode_part.ts";
 import { type Arguments, UsageError } from "../arguments.ts";
@@ -6,26 +6,28 @@ import { type FormField, parseFormField, typeOfFile } from "./form_field.ts";
 import { noteBuffer } from "./garbage.ts";
 import { InputFile } from "./input_file.ts";
 import type { Inputs, Pipe } from "./inputs.ts";
-import { LazyBlob, type Piece } from "./lazy_blob.ts";
+import { type BlobPiece, LazyBlob } from "./lazy_blob.ts";
 import { sniffJson } from "./sniff_json.ts";
 
 /** A body whose inputs are open. */
-export interface Payload {
-  /** What sets it apart from other bodies made of the same files. */
+export interface OpenedBody {
+  /** What sets the body apart from other bodies made of the same files. */
   layout: unknown;
   /** Gives the body, and completes `headers`. Only a form uses the boundary. */
   build(headers: Headers, boundary: string): BodyInit | null;
 }
 
+type Source = BlobPiece | Pipe;
+
 const [CR, LF] = [13, 10];
 const encoder = new TextEncoder();
 
 /** Opens the body that the command line names. */
-export function openPayload(
+export function openRequestBody(
   args: Arguments,
   method: string,
   inputs: Inputs,
-): Payload | Promise<Payload> {
+): OpenedBody | Promise<OpenedBody> {
   const path = args.operands[1];
   const data = args.all("data", { mayBeEmpty: true });
   const fields = args.all("form").map(parseFormField);
@@ -44,27 +46,27 @@ export function openPayload(
   return openWhole(path ?? "-", inputs);
 }
 
-async function openWhole(path: string, inputs: Inputs): Promise<Payload> {
+async function openWhole(path: string, inputs: Inputs): Promise<OpenedBody> {
   const input = await inputs.open(path);
-  if (input instanceof InputFile) return fixed([input], typeOfFile(path));
+  if (input instanceof InputFile) return withType([input], typeOfFile(path));
   const { isJson, whole } = await sniffJson(input);
   const named = path === "-" ? undefined : typeOfFile(path);
-  return fixed([whole], isJson ? "application/json" : named);
+  return withType([whole], isJson ? "application/json" : named);
 }
 
 /** As curl does, it joins the values with `&`, and drops the line ends of files. */
-async function openData(values: string[], inputs: Inputs): Promise<Payload> {
-  const parts: (Piece | Pipe)[] = [];
+async function openData(values: string[], inputs: Inputs): Promise<OpenedBody> {
+  const sources: Source[] = [];
   for (const value of values) {
-    if (parts.length > 0) parts.push(encoder.encode("&"));
-    parts.push(
+    if (sources.length > 0) sources.push(encoder.encode("&"));
+    sources.push(
       value.startsWith("@")
         ? withoutLineEnds(await inputs.open(value.slice(1)))
         : encoder.encode(value),
     );
   }
-  inputs.hasPipe ||= !parts.every(isPiece);
-  return fixed(parts, "application/x-www-form-urlencoded");
+  inputs.hasPipe ||= !sources.every(isPiece);
+  return withType(sources, "application/x-www-form-urlencoded");
 }
 
 async function* withoutLineEnds(input: InputFile | Pipe): Pipe {
@@ -73,8 +75,11 @@ async function* withoutLineEnds(input: InputFile | Pipe): Pipe {
   }
 }
 
-async function openForm(fields: FormField[], inputs: Inputs): Promise<Payload> {
-  const parts: { header: string; body: Piece | Pipe }[] = [];
+async function openForm(
+  fields: FormField[],
+  inputs: Inputs,
+): Promise<OpenedBody> {
+  const parts: { header: string; body: Source }[] = [];
   for (const { name, content, isPath, type, filename } of fields) {
     const headers = type ? [["Content-Type", type]] : [];
     parts.push({
@@ -106,34 +111,36 @@ async function openForm(fields: FormField[], inputs: Inputs): Promise<Payload> {
   };
 }
 
-function fixed(parts: (Piece | Pipe)[], type: string | undefined): Payload {
+function withType(sources: Source[], type: string | undefined): OpenedBody {
   return {
     layout: null,
     build(headers) {
       if (type && !headers.has("content-type")) {
         headers.set("content-type", type);
       }
-      return join(parts);
+      return join(sources);
     },
   };
 }
 
-function isPiece(part: Piece | Pipe): part is Piece {
-  return !(Symbol.asyncIterator in part);
+function isPiece(source: Source): source is BlobPiece {
+  return !(Symbol.asyncIterator in source);
 }
 
-function join(parts: (Piece | Pipe)[]): BodyInit {
-  return parts.every(isPiece)
-    ? new LazyBlob(parts)
-    : ReadableStream.from(chunksOf(parts));
+function join(sources: Source[]): BodyInit {
+  return sources.every(isPiece)
+    ? new LazyBlob(sources)
+    : ReadableStream.from(chunksOf(sources));
 }
 
-async function* chunksOf(parts: (Piece | Pipe)[]): Pipe {
-  for (const part of parts) {
-    if (isPiece(part)) yield* new LazyBlob([part]).stream();
-    else {for await (const chunk of part) {
-        noteBuffer(chunk.length);
-        yield chunk;
-      }}
+async function* chunksOf(sources: Source[]): Pipe {
+  for (const source of sources) {
+    const isPipe = !isPiece(source);
+    for await (
+      const chunk of isPipe ? source : new LazyBlob([source]).stream()
+    ) {
+      if (isPipe) noteBuffer(chunk.length);
+      yield chunk;
+    }
   }
 }

@@ -39,7 +39,7 @@ function parses(text: string): boolean {
   }
 }
 
-/** A log, or JSON Lines, closes its first bracket and then goes on. */
+/** Whether the first bracket stays open. In a log or JSON Lines it closes, and more follows. */
 function opensOneValue(text: string): boolean {
   const bare = text.replace(STRING, "0").trim();
   let depth = 0;

@@ -1,16 +1,16 @@
 // Watches a transfer's calls, so that the command promises only what the server does.
 import { ignore } from "../../internal/errors.ts";
 import { type Envelope, parseEnvelope } from "../../split/wire/envelope.ts";
-import { type Call, parseCall, splitQuery } from "../../split/wire/query.ts";
+import { parseCall, splitQuery } from "../../split/wire/query.ts";
 import { uncopied } from "./lazy_blob.ts";
 
 const RUN_FAILURES = [500, 507];
 
-/** The calls of one send. */
-export class Calls implements AsyncDisposable {
-  /** Whether the server keeps the transfer for another run, once that is known. */
+/** A `fetch` for one send, and what its replies have shown. */
+export class WatchedFetch implements AsyncDisposable {
+  /** Whether the server keeps the transfer for a later command, once that is known. */
   isKept: boolean | undefined;
-  /** Whether the server has stored a failure, which another run would only get again. */
+  /** Whether the server has stored a failure, which a later command would only get again. */
   hasRunFailed = false;
   #latest: Promise<unknown> | undefined;
   #onFound: ((envelope: Envelope) => void) | undefined;
@@ -20,12 +20,11 @@ export class Calls implements AsyncDisposable {
     this.#onFound = onFound;
   }
 
-  /** For `splitFetch`. */
   readonly fetch = async (
     url: string,
     init: RequestInit,
   ): Promise<Response> => {
-    const kind = kindOf(url, init);
+    const kind = init.method === "GET" && parseCall(splitQuery(url), true).kind;
     if (kind === "release") this.isKept = false;
     const body = init.body instanceof Uint8Array
       ? uncopied(init.body)
@@ -50,11 +49,4 @@ export class Calls implements AsyncDisposable {
   async [Symbol.asyncDispose](): Promise<void> {
     await this.#latest?.catch(ignore);
   }
-}
-
-function kindOf(
-  url: string,
-  { method }: RequestInit,
-): Call["kind"] | undefined {
-  return method === "GET" ? parseCall(splitQuery(url), true).kind : undefined;
 }

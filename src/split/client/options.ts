@@ -66,15 +66,15 @@ export interface SplitFetchOptions extends RequestInit {
   fetch?: (url: string, init: RequestInit) => Promise<Response>;
 }
 
-/** The transfer's options, checked. One that is absent is found by trying. */
-export type Settings =
+/** The transfer's options, checked. The client adapts those that are absent. */
+export type ClientSettings =
   & Omit<SplitFetchOptions, keyof RequestInit>
   & Required<Pick<SplitFetchOptions, "stallTimeoutMs" | "keyed" | "fetch">>;
 
-/** Checks the transfer's options, and parts them from `fetch`'s own. */
+/** Checks the transfer's options, and separates them from `fetch`'s own. */
 export function resolveSettings(
   options: SplitFetchOptions,
-): { settings: Settings; init: RequestInit } {
+): { settings: ClientSettings; init: RequestInit } {
   const {
     packetSize,
     concurrency,

@@ -3,9 +3,10 @@ import { readAnswer } from "./answer/read_answer.ts";
 import { type Body, checkReadable } from "./body/body.ts";
 import { openBody } from "./body/open_body.ts";
 import { isBrowser } from "./browser.ts";
-import { Challenge, Link } from "./call/endpoint.ts";
+import { Endpoint } from "./call/endpoint.ts";
+import { Challenge } from "./call/failure.ts";
 import { resolveSettings, type SplitFetchOptions } from "./options.ts";
-import { upload } from "./request/send_request.ts";
+import { sendRequest } from "./request/send_request.ts";
 
 /**
  * Like `fetch`, but sends the request and reads the answer in packets, from a
@@ -57,12 +58,12 @@ export async function splitFetch(
     return await fetch(url, { ...init, method, headers, signal, body: given });
   }
 
-  const link = new Link(request, init, settings.fetch);
+  const endpoint = new Endpoint(request, init, settings.fetch);
   let body: Body | undefined;
   try {
     if (given instanceof Blob && isBrowser()) await checkReadable(given);
-    body = openBody(given ?? request.body, link.headers, signal);
-    return await readAnswer(await upload(link, body, settings), settings);
+    body = openBody(given ?? request.body, endpoint.headers, signal);
+    return await readAnswer(await sendRequest(endpoint, body, settings));
   } catch (error) {
     body?.cancel();
     if (error instanceof Challenge) return error.response;
@@ -70,7 +71,7 @@ export async function splitFetch(
   }
 }
 
-/** Runtimes quote a URL that they refuse, password and all. */
+/** Like `new Request`, but hides the password that a runtime quotes when it refuses a URL. */
 function makeRequest(
   input: string | URL | Request,
   init: RequestInit,

@@ -1,32 +1,33 @@
-// Asks for an answer's packets ahead of their reader, in runs where it can.
+// Asks for an answer's packets ahead of their reader, in batches where it can.
 import { SplitError } from "../../../engine/error.ts";
 import type { Envelope } from "../../wire/envelope.ts";
 import { type BatchPlace, BatchReader } from "../../wire/batch.ts";
-import { Failure } from "../call/endpoint.ts";
-import type { Settings } from "../options.ts";
+import { CallFailure } from "../call/failure.ts";
 import type { Session } from "../call/session.ts";
-import { Window } from "../call/concurrency.ts";
+import { Concurrency } from "../call/concurrency.ts";
 
 /** Bytes in chunks, or text that may hold half a surrogate pair. */
-type Packet = Uint8Array[] | string;
+type AnswerPacket = Uint8Array[] | string;
 
-/** Runs that may wait for the reader beyond the window, so that one slow call stops no other. */
-const SPARE_RUNS = 4;
+/** This many extra batches may wait for the reader, so that one slow call stops no other. */
+const SPARE_BATCHES = 4;
 /** An answer of more packets, about 200 MB, gives up some speed to save memory. */
 const MANY_PACKETS = 3000;
-/** Its runs are about 1 MB. Buffers that outlive two collections stay much longer, on both sides. */
-const SHORT_RUN = 16;
+/**
+ * Such an answer comes in batches of about 1 MB. Larger buffers would outlive two
+ * garbage collections, and then stay much longer, on both sides.
+ */
+const SHORT_BATCH = 16;
 
-/** The packets of one answer. A failure closes the session. */
+/** Fetches the packets of one answer. A failure closes the session. */
 export class AnswerFetcher {
-  /** How many there are. */
+  /** How many packets the answer has. */
   readonly count: number;
   #session: Session;
-  #settings: Settings;
   #first: Envelope;
-  #window: Window;
-  #run: RunLength;
-  #waiting = new Map<number, Packet>();
+  #concurrency: Concurrency;
+  #batch: BatchLength;
+  #waiting = new Map<number, AnswerPacket>();
   #asked = 1;
   #arrived = 0;
   #passed = 0;
@@ -34,24 +35,24 @@ export class AnswerFetcher {
   #wake: (() => void) | undefined;
 
   /** `first` is packet 0. */
-  constructor(session: Session, first: Envelope, settings: Settings) {
+  constructor(session: Session, first: Envelope) {
     this.count = Math.max(first.maxPackets!, 1);
     this.#session = session;
-    this.#settings = settings;
+    const { concurrency } = session.settings;
     this.#first = first;
-    this.#window = new Window(settings.concurrency);
-    // A window that is free to grow makes up for short runs, where the link needs it.
-    const isShort = this.count > MANY_PACKETS &&
-      settings.concurrency === undefined;
-    this.#run = new RunLength(
-      Math.min(first.offers?.run ?? 0, isShort ? SHORT_RUN : Infinity),
+    this.#concurrency = new Concurrency(concurrency);
+    // Where the link needs it, more calls make up for short batches, unless their number
+    // is fixed.
+    const isShort = this.count > MANY_PACKETS && concurrency === undefined;
+    this.#batch = new BatchLength(
+      Math.min(first.offers?.run ?? 0, isShort ? SHORT_BATCH : Infinity),
     );
     this.#keep(0, packetOf(first));
     session.signal.addEventListener("abort", () => this.#wake?.());
   }
 
   /** Gives the next packet. Await each before asking for another. */
-  async next(): Promise<Packet> {
+  async next(): Promise<AnswerPacket> {
     while (!this.#waiting.has(this.#passed)) {
       this.#session.signal.throwIfAborted();
       await new Promise<void>((resolve) => this.#wake = resolve);
@@ -62,34 +63,38 @@ export class AnswerFetcher {
     return packet;
   }
 
-  #keep(index: number, packet: Packet): void {
+  #keep(index: number, packet: AnswerPacket): void {
     this.#waiting.set(index, packet);
     this.#arrived++;
     if (index === this.#passed) this.#wake?.();
     else this.#askAhead();
   }
 
-  /** Counts packets, not calls: calls that share a link all end together, and it would idle. */
+  /**
+   * Starts calls while there is room. Room is counted in packets, because calls
+   * that share a link all end together, and the link would idle if each waited for
+   * another to end.
+   */
   #askAhead(): void {
-    const { concurrency } = this.#settings;
+    const { concurrency } = this.#session.settings;
     while (this.#asked < this.count && !this.#session.signal.aborted) {
-      const run = Math.max(this.#run.length, 1);
-      const { size } = this.#window;
+      const batch = Math.max(this.#batch.length, 1);
+      const size = this.#concurrency.calls;
       const start = this.#asked;
-      // Where the reader is what holds things up, more would only fill memory.
+      // If the reader is the bottleneck, more batches would only fill memory.
       const spare = this.count > MANY_PACKETS && this.#waiting.has(this.#passed)
         ? 0
-        : SPARE_RUNS;
+        : SPARE_BATCHES;
       if (
-        start + run - this.#arrived > size * run ||
-        start + run - this.#passed > (concurrency ?? size + spare) * run ||
+        start + batch - this.#arrived > size * batch ||
+        start + batch - this.#passed > (concurrency ?? size + spare) * batch ||
         this.#calls >=
           Math.min(concurrency ?? Infinity, this.#session.maxCalls) ||
         // A plain server forgets the answer once each packet was asked for, so
         // the last one waits until no other can need a repeat.
         (start === this.count - 1 && !this.#session.keyed && this.#calls > 0)
       ) return;
-      this.#asked = Math.min(start + run, this.count);
+      this.#asked = Math.min(start + batch, this.count);
       this.#calls++;
       this.#fetchSpan(start, this.#asked).then(() => {
         this.#calls--;
@@ -106,7 +111,7 @@ export class AnswerFetcher {
     const take = (
       place: Partial<BatchPlace>,
       at: number,
-      packet: Packet,
+      packet: AnswerPacket,
     ): void => {
       if (
         place.id !== this.#first.id || at !== index || at >= end ||
@@ -116,26 +121,27 @@ export class AnswerFetcher {
       this.#keep(index++, packet);
     };
     while (index < end) {
-      const [from, run] = [index, Math.min(this.#run.length, end - index)];
+      const [from, batch] = [index, Math.min(this.#batch.length, end - index)];
       const outcome = await session.call(
-        { kind: "response", index, responseId: this.#first.id!, batch: run },
+        { kind: "response", index, responseId: this.#first.id!, batch },
         {
-          silenceMs: this.#settings.stallTimeoutMs,
+          silenceMs: this.#session.settings.stallTimeoutMs,
           reader: new BatchReader(take),
         },
       );
-      if (!(outcome instanceof Failure)) {
-        // A released server behind the same address knows no runs.
+      if (!(outcome instanceof CallFailure)) {
+        // An older server behind the same address knows no batches.
         if (outcome !== "raw") {
           take(outcome, outcome.currentPacket!, packetOf(outcome));
         }
-        this.#run.succeeded();
+        this.#batch.succeeded();
         continue;
       }
       const mayBeSize = !outcome.refusal && outcome.retry !== "yes";
       if (index > from) attempts = session.patience.attempts();
-      if (mayBeSize && run > 0 && !attempts.isOverdue()) this.#run.failed(run);
-      else if (
+      if (mayBeSize && batch > 0 && !attempts.isOverdue()) {
+        this.#batch.failed(batch);
+      } else if (
         outcome.retry === "no" ||
         !await session.backOff(attempts, outcome)
       ) throw outcome.error;
@@ -143,33 +149,35 @@ export class AnswerFetcher {
     const readerKeepsUp = start - this.#passed <= end - start;
     if (end < this.count && (readerKeepsUp || this.count <= MANY_PACKETS)) {
       const bytes = (end - start) * Math.max(this.#first.packet!.length, 1);
-      this.#window.note(bytes, performance.now() - startedAt);
+      this.#concurrency.note(bytes, performance.now() - startedAt);
     }
   }
 }
 
 /** How many packets to ask for in one reply. Zero asks for an envelope. */
-class RunLength {
+class BatchLength {
   length: number;
   #longest: number;
   #successes = 0;
-  /** Successes before longer runs are tried again. A real cap soon makes that rare. */
-  #proof = 4;
+  /** Successes before a longer batch is tried. Each failed try multiplies this, as a cap is likely. */
+  #successesNeeded = 4;
   #isOnTrial = false;
 
   constructor(longest: number) {
     this.length = this.#longest = longest;
   }
 
-  failed(run: number): void {
-    this.length = Math.min(this.length, Math.floor(run / 2));
+  failed(batch: number): void {
+    this.length = Math.min(this.length, Math.floor(batch / 2));
     this.#successes = 0;
-    if (this.#isOnTrial) this.#proof *= 8;
+    if (this.#isOnTrial) this.#successesNeeded *= 8;
     this.#isOnTrial = false;
   }
 
   succeeded(): void {
-    if (this.length === this.#longest || ++this.#successes < this.#proof) {
+    if (
+      this.length === this.#longest || ++this.#successes < this.#successesNeeded
+    ) {
       return;
     }
     this.length = Math.min(this.length * 2 + 1, this.#longest);
@@ -178,7 +186,7 @@ class RunLength {
   }
 }
 
-function packetOf({ packet = "" }: Envelope): Packet {
+function packetOf({ packet = "" }: Envelope): AnswerPacket {
   return typeof packet === "string" ? packet : [packet];
 }
 

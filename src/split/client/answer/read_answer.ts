@@ -2,37 +2,31 @@
 import { isNullBodyStatus } from "../../../internal/http.ts";
 import { STATUS_TEXT } from "../../../internal/std.ts";
 import { AnswerFetcher } from "./answer_fetcher.ts";
-import type { Settings } from "../options.ts";
-import type { Uploaded } from "../request/send_request.ts";
+import type { SentRequest } from "../request/send_request.ts";
 
 const PLAIN_HEADERS = { "content-type": "text/plain; charset=utf-8" };
 
-/** Gives the answer. Its body closes the session. */
-export async function readAnswer(
-  uploaded: Uploaded,
-  settings: Settings,
-): Promise<Response> {
-  const { session, first } = uploaded;
+/** Gives the answer. The session closes when its body ends or is cancelled. */
+export async function readAnswer(sent: SentRequest): Promise<Response> {
+  const { session, first } = sent;
   session.signal.throwIfAborted();
   const status = first.httpStatus ?? 200;
-  const bodiless = isNullBodyStatus(status);
-  if (bodiless) await session.finish();
-  const response = new Response(
-    bodiless ? null : streamPackets(uploaded, settings),
-    {
-      status,
-      statusText: STATUS_TEXT[status],
-      headers: first.headers ?? PLAIN_HEADERS,
-    },
-  );
-  return Object.defineProperty(response, "url", { value: session.link.url });
+  const body = isNullBodyStatus(status) ? null : streamPackets(sent);
+  if (!body) await session.finish();
+  const response = new Response(body, {
+    status,
+    statusText: STATUS_TEXT[status],
+    headers: first.headers ?? PLAIN_HEADERS,
+  });
+  return Object.defineProperty(response, "url", {
+    value: session.endpoint.url,
+  });
 }
 
 function streamPackets(
-  { session, first }: Uploaded,
-  settings: Settings,
+  { session, first }: SentRequest,
 ): ReadableStream<Uint8Array> {
-  const fetcher = new AnswerFetcher(session, first, settings);
+  const fetcher = new AnswerFetcher(session, first);
   const { count } = fetcher;
   const toBytes = packetEncoder();
   let packets = 0;
@@ -54,7 +48,7 @@ function streamPackets(
             ? [toBytes(packet, last)]
             : packet;
           for (const chunk of chunks) bytes += chunk.length;
-          settings.onProgress?.({
+          session.settings.onProgress?.({
             phase: "download",
             bytes,
             totalBytes: last ? bytes : undefined,
@@ -66,7 +60,8 @@ function streamPackets(
             if (chunk.length > 0) controller.enqueue(chunk);
           }
         }
-        // An answer that can be had again is kept until its reader asks for more.
+        // A resumable answer is released only when its reader asks for more after the last
+        // bytes.
         if (packets < count || (session.isResumable && bytes > before)) return;
         if (!session.signal.aborted) await session.finish();
         controller.close();
@@ -78,7 +73,7 @@ function streamPackets(
   }, { highWaterMark: session.isResumable ? 0 : 1 });
 }
 
-/** A plain server that counts UTF-16 units may cut a surrogate pair. */
+/** Encodes packets of text, and rejoins a surrogate pair that a plain server has cut in two. */
 function packetEncoder(): (packet: string, last: boolean) => Uint8Array {
   const encoder = new TextEncoder();
   let half = "";

@@ -7,18 +7,17 @@ export type Payload = Uint8Array | Blob;
 export interface Body {
   /** Unknown for a stream without a length, until it has ended. */
   size: number | undefined;
-  /** Whether any part can be read at any time. A stream only goes forward. */
+  /** Whether any range can be read at any time. A stream only goes forward. */
   canSeek: boolean;
   /** Whether the first byte can be read again. */
   canRewind(): boolean;
-  /** Gives a part, or less at the end. */
+  /** Gives a range of bytes, or fewer at the end of the body. */
   read(start: number, end: number): Promise<Uint8Array>;
-  /** The same, to be sent. A stream gives what it has after `waitMs`. */
-  part(start: number, end: number, waitMs?: number): Promise<Payload>;
+  /** Gives a range in the form that is cheapest to send. A stream gives what it has after `waitMs`. */
+  payload(start: number, end: number, waitMs?: number): Promise<Payload>;
   cancel(): void;
 }
 
-/** A body whose size is known. */
 export type SizedBody = Body & { size: number };
 
 /** Rejects if a Blob's file has changed or gone, which `fetch` blames on the network. */
@@ -28,7 +27,6 @@ export async function checkReadable(payload: Payload): Promise<void> {
   await (payload.size > 0 ? payload.slice(-1) : payload).arrayBuffer();
 }
 
-/** The length of a payload. */
 export function lengthOf(payload: Payload): number {
   return payload instanceof Blob ? payload.size : payload.length;
 }

@@ -33,7 +33,7 @@ export async function cutPackets(
       : Math.max(Math.ceil(body.size / size), 1),
     async next() {
       const end = isText ? await findEnd(body, start, size) : start + size;
-      const packet = await body.part(start, end);
+      const packet = await body.payload(start, end);
       start += lengthOf(packet);
       return packet;
     },
@@ -46,9 +46,10 @@ async function startsAsText(body: SizedBody, size: number): Promise<boolean> {
   return isUtf8(sample.subarray(0, characterBoundary(sample, length)));
 }
 
-/** The least that a packet of text holds. */
+/** The fewest bytes that a packet of text holds. */
 function shortest({ canSeek }: SizedBody, size: number): number {
-  // A stream's count must allow for this slack. Six bytes step over one U+FEFF.
+  // A stream's packets are counted for the worst cuts, so its slack is small. Six bytes
+  // are enough to step over one U+FEFF.
   const slack = canSeek ? Infinity : Math.max(Math.floor(size / 100), 6);
   return Math.max(size - Math.min(slack, MOST_SLACK), 1);
 }

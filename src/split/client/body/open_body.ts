@@ -7,15 +7,16 @@ import { type Body, lengthOf, type Payload, type SizedBody } from "./body.ts";
 import { isBrowser } from "../browser.ts";
 import { StreamBody } from "./stream_body.ts";
 
-/** A larger part of a Blob is left for `fetch` to read as it sends, which saves copies. */
+/** A larger range of a Blob is left for `fetch` to read as it sends, which saves copies. */
 function largestRead(): number {
   return isBrowser() ? 0 : globalThis.Deno ? 500_000 : 16_000_000;
 }
 
 /** Gives the body with its size, for which a stream may have to be buffered. */
-export async function measured(body: Body): Promise<SizedBody> {
-  const isUnread = body instanceof StreamBody && body.isUnmeasured;
-  return isUnread ? sliced(await body.toBlob()) : body as SizedBody;
+export async function withSize(body: Body): Promise<SizedBody> {
+  const isUnread = body instanceof StreamBody &&
+    body.declaredSize === undefined;
+  return isUnread ? seekable(await body.toBlob()) : body as SizedBody;
 }
 
 /** Prepares `body`, and makes `headers` fit for each of its packets. */
@@ -35,10 +36,10 @@ export function openBody(
   if (!coding) {
     if (typeof body === "string") setType("text/plain;charset=UTF-8");
     const bytes = asBytes(body);
-    if (bytes) return sliced(bytes);
+    if (bytes) return seekable(bytes);
     if (body instanceof Blob) {
       setType(body.type);
-      return sliced(body);
+      return seekable(body);
     }
   }
   const extracted = new Response(body ?? "");
@@ -56,7 +57,7 @@ export function openBody(
   );
 }
 
-function sliced(whole: Payload): SizedBody {
+function seekable(whole: Payload): SizedBody {
   const read = async (start: number, end: number): Promise<Uint8Array> =>
     whole instanceof Blob
       ? new Uint8Array(await whole.slice(start, end).arrayBuffer())
@@ -67,7 +68,7 @@ function sliced(whole: Payload): SizedBody {
     canSeek: true,
     canRewind: () => true,
     read,
-    part: (start, end) =>
+    payload: (start, end) =>
       whole instanceof Blob && Math.min(end, size) - start > largestRead()
         ? Promise.resolve(whole.slice(start, end))
         : read(start, end),

@@ -1,36 +1,31 @@
-// A stream as a `Body`. It keeps the latest part, so that this can be cut anew.
+// A stream as a `Body`. It keeps the range that was last read, so that this can be cut
+// anew.
 import { ignore } from "../../../internal/errors.ts";
 import { abortable } from "../../../internal/time.ts";
 import type { Body } from "./body.ts";
 
-/** A body that can only be read forward. */
 export class StreamBody implements Body {
   readonly canSeek = false;
   size: number | undefined;
-  #declared: number | undefined;
+  /** The `Content-Length` that the stream must have, if one was given. */
+  readonly declaredSize: number | undefined;
   #reader: ReadableStreamDefaultReader<Uint8Array>;
   #signal: AbortSignal;
   #kept: Uint8Array = new Uint8Array();
   #keptStart = 0;
-  /** What the stream has given beyond the kept part. */
+  /** What the stream has given beyond the kept range. */
   #rest: Uint8Array = new Uint8Array();
-  /** A read may outlast the call that began it. */
+  /** The read of the stream that is under way. It goes on after `waitMs`, for the next range. */
   #reading: Promise<boolean> | undefined;
 
-  /** The stream must have the `declared` length, if there is one. */
   constructor(
     stream: ReadableStream<Uint8Array>,
     declared: number | undefined,
     signal: AbortSignal,
   ) {
-    this.size = this.#declared = declared;
+    this.size = this.declaredSize = declared;
     this.#reader = stream.getReader();
     this.#signal = signal;
-  }
-
-  /** Whether it came without a length. */
-  get isUnmeasured(): boolean {
-    return this.#declared === undefined;
   }
 
   canRewind(): boolean {
@@ -44,27 +39,22 @@ export class StreamBody implements Body {
       : new Promise<"late">((resolve) => {
         timer = setTimeout(resolve, waitMs, "late");
       });
-    const part = this.#read(
-      start,
-      Math.min(end, this.size ?? Infinity),
-      timeIsUp,
-    );
-    return abortable(part, this.#signal).finally(() => clearTimeout(timer));
+    end = Math.min(end, this.size ?? Infinity);
+    const range = this.#read(start, end, timeIsUp);
+    return abortable(range, this.#signal).finally(() => clearTimeout(timer));
   }
 
-  part(start: number, end: number, waitMs?: number): Promise<Uint8Array> {
-    return this.read(start, end, waitMs);
-  }
+  readonly payload = this.read;
 
-  /** Reads all of it into memory. It must be able to rewind. */
+  /** Reads the whole stream into memory. `canRewind` must hold. */
   async toBlob(): Promise<Blob> {
     // A Blob copies each chunk at once, so the source may use its buffer again.
-    const parts = [new Blob([this.#kept as BlobPart])];
+    const blobs = [new Blob([this.#kept as BlobPart])];
     while (await abortable(this.#hasMore(), this.#signal)) {
-      parts.push(new Blob([this.#rest as BlobPart]));
+      blobs.push(new Blob([this.#rest as BlobPart]));
       this.#rest = new Uint8Array();
     }
-    return new Blob(parts);
+    return new Blob(blobs);
   }
 
   cancel(): void {
@@ -81,30 +71,30 @@ export class StreamBody implements Body {
       end - this.#keptStart,
     );
     if (known.length === end - start && end > 0) return known;
-    const part = new Uint8Array(end - start);
-    part.set(known);
+    const range = new Uint8Array(end - start);
+    range.set(known);
     let filled = known.length;
-    while (filled < part.length) {
+    while (filled < range.length) {
       const hasMore = this.#rest.length > 0 ||
         await (timeIsUp
           ? Promise.race([this.#hasMore(), timeIsUp])
           : this.#hasMore());
       if (hasMore === "late") break;
       if (!hasMore) {
-        if (this.#declared !== undefined) throw this.#mismatch("shorter");
+        if (this.declaredSize !== undefined) throw this.#mismatch("shorter");
         this.size = start + filled;
         break;
       }
-      const piece = this.#rest.subarray(0, part.length - filled);
-      part.set(piece, filled);
+      const piece = this.#rest.subarray(0, range.length - filled);
+      range.set(piece, filled);
       filled += piece.length;
       this.#rest = this.#rest.subarray(piece.length);
     }
-    if (start + filled === this.#declared && await this.#hasMore()) {
+    if (start + filled === this.declaredSize && await this.#hasMore()) {
       throw this.#mismatch("longer");
     }
     this.#keptStart = start;
-    return this.#kept = part.subarray(0, filled);
+    return this.#kept = range.subarray(0, filled);
   }
 
   #hasMore(): Promise<boolean> {
@@ -128,7 +118,7 @@ export class StreamBody implements Body {
 
   #mismatch(how: string): TypeError {
     return new TypeError(
-      `The body is ${how} than its Content-Length of ${this.#declared}`,
+      `The body is ${how} than its Content-Length of ${this.declaredSize}`,
     );
   }
 }

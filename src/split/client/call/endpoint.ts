@@ -1,4 +1,4 @@
-// Makes one call, and says what came of it. It never repeats one.
+// Makes one call to the server and reads its reply. Repeats are the business of its users.
 import {
   describeError,
   hidePasswords,
@@ -12,43 +12,10 @@ import { type Envelope, parseEnvelope } from "../../wire/envelope.ts";
 import { type Call, formatCall, splitQuery } from "../../wire/query.ts";
 import { BatchReader } from "../../wire/batch.ts";
 import { lengthOf, type Payload } from "../body/body.ts";
-import { explainRefusal, explainStray } from "./explain.ts";
-import type { Settings } from "../options.ts";
+import { explainForeignReply, explainRefusal } from "./explain.ts";
+import { CallFailure, Challenge, CHALLENGES } from "./failure.ts";
+import type { ClientSettings } from "../options.ts";
 
-/** A call that brought nothing usable. */
-export class Failure {
-  /** What the caller is told, if this is the end. */
-  readonly error: SplitError;
-  /** `"maybe"`: the call might have reached the server, and had its effect. */
-  readonly retry: "yes" | "maybe" | "no";
-  /** The reply's `Retry-After`. */
-  retryAfter?: string | null;
-  /** The error envelope, if the server itself refused. */
-  refusal?: Envelope;
-  /** Whether the call was ended because its reply was silent. */
-  isSilence = false;
-  /** Whether the packet fails again and again, though smaller calls get through. */
-  isLikelyCap = false;
-
-  /** Makes one. */
-  constructor(error: SplitError, retry: Failure["retry"]) {
-    this.error = error;
-    this.retry = retry;
-  }
-
-  /** Whether a proxy has refused a body as too large. */
-  get isCap(): boolean {
-    return this.error.status === 413 && !this.refusal;
-  }
-
-  /** For a question about a transfer: whether this is the failure of its run. */
-  get isFinal(): boolean {
-    return this.refusal?.keyed === true && this.retry === "no" &&
-      this.refusal.message !== "Response index invalid";
-  }
-}
-
-/** What a call is made with. */
 export interface CallInit {
   key: string;
   signal?: AbortSignal;
@@ -61,25 +28,12 @@ export interface CallInit {
   reader?: BatchReader;
 }
 
-/** Headers about the request's body or the handler's resource, not the caller. */
+/** These headers describe the body or the resource, so only packets carry them. */
 const PACKET_ONLY_HEADERS = /^(content-|if-|range$)/;
-const CHALLENGES = [401, 403, 407];
 const MAX_REDIRECTS = 5;
 
-/** Carries a 401, 403 or 407 from in front of the wrapper to the caller. */
-export class Challenge extends SplitError {
-  /** The reply, unread. */
-  readonly response: Response;
-
-  /** Wraps `response`. */
-  constructor(response: Response) {
-    super(`The server answered ${response.status}`, response);
-    this.response = response;
-  }
-}
-
-/** The way to the server. */
-export class Link {
+/** The URL, headers and connections that all calls of one `splitFetch` use. */
+export class Endpoint {
   /** The caller's request, without its body. */
   readonly request: Request;
   /** The headers of each packet. */
@@ -87,12 +41,16 @@ export class Link {
   /** The URL, without the protocol's parameters. */
   url: string;
   #init: RequestInit;
-  #fetch: Settings["fetch"];
+  #fetch: ClientSettings["fetch"];
   #callerHeaders: [string, string][];
   #pool: Deno.HttpClient | undefined;
 
   /** Throws if the URL already uses one of the protocol's parameters. */
-  constructor(request: Request, init: RequestInit, fetch: Settings["fetch"]) {
+  constructor(
+    request: Request,
+    init: RequestInit,
+    fetch: ClientSettings["fetch"],
+  ) {
     this.url = request.url.split("#")[0];
     const [taken] = splitQuery(this.url).parameters.keys();
     if (taken) {
@@ -114,7 +72,10 @@ export class Link {
   }
 
   /** Makes a call. A whole raw reply gives `"raw"`. Never rejects. */
-  async call(call: Call, init: CallInit): Promise<Envelope | "raw" | Failure> {
+  async call(
+    call: Call,
+    init: CallInit,
+  ): Promise<Envelope | "raw" | CallFailure> {
     const { key, signal, silenceMs, stretch = 1 } = init;
     const { reader = new BatchReader(ignore) } = init;
     let isSilence = false;
@@ -126,14 +87,19 @@ export class Link {
     const watchdog = silenceMs === undefined
       ? undefined
       : startWatchdog(silenceMs * stretch, () => {
-        // A fetch may be slow to end after an abort, and by then the link may be closed.
+        // A fetch may be slow to end after an abort, and by then the endpoint may be
+        // closed.
         if (controller.signal.aborted) return;
         isSilence = true;
         controller.abort(new Error(`nothing came for ${silenceMs} ms or more`));
-        if (pool === this.#pool && call.kind !== "release") this.#leavePool();
+        if (pool === this.#pool && call.kind !== "release") this.#replacePool();
       });
     try {
-      const response = await this.#follow(call, init, controller.signal);
+      const response = await this.#fetchWithRedirects(
+        call,
+        init,
+        controller.signal,
+      );
       const body = response.body?.getReader();
       while (
         body && !(isForeign(reader) && !CHALLENGES.includes(response.status))
@@ -146,7 +112,7 @@ export class Link {
       body?.cancel().catch(ignore);
       if (reader.isWhole) return "raw";
       if (reader.head) throw new Error("the reply was cut short");
-      return this.#judge(call, init, response, concat(reader.chunks));
+      return this.#interpret(call, init, response, concat(reader.chunks));
     } catch (cause) {
       return Object.assign(this.#unreachable(cause, key), { isSilence });
     } finally {
@@ -161,15 +127,15 @@ export class Link {
     this.#pool = undefined;
   }
 
-  /** Over HTTP/2, Deno would send every repeat down the same dead connection. */
-  #leavePool(): void {
+  /** Moves to new connections. Over HTTP/2, Deno would send every repeat down the dead one. */
+  #replacePool(): void {
     if ("client" in this.#init) return;
     this.close();
     this.#pool = globalThis.Deno?.createHttpClient?.({});
   }
 
   /** Follows only the redirects that keep a packet's method, body and origin. */
-  async #follow(
+  async #fetchWithRedirects(
     call: Call,
     { key, body }: CallInit,
     signal: AbortSignal,
@@ -198,32 +164,26 @@ export class Link {
     }
   }
 
-  #judge(
+  #interpret(
     call: Call,
     { key, body }: CallInit,
     response: Response,
     content: Uint8Array<ArrayBuffer>,
-  ): Envelope | Failure {
+  ): Envelope | CallFailure {
     const { status, headers } = response;
     if (CHALLENGES.includes(status)) {
       const challenge = new Challenge(new Response(content, response));
-      return new Failure(challenge, "no");
+      return new CallFailure(challenge, "no");
     }
     const envelope = parseEnvelope(content);
     if (envelope && envelope.status !== "error") return envelope;
-    const { where } = this;
+    const sentBytes = body ? lengthOf(body) : 0;
     const message = envelope
       ? explainRefusal(status, envelope.message!)
-      : explainStray({
-        where,
-        call,
-        sentBytes: body ? lengthOf(body) : 0,
-        response,
-        content,
-      });
+      : explainForeignReply(this.where, call, sentBytes, response, content);
     const refused = status === 408 || status === 429 ||
       (status === 503 && envelope) || isOlderServer(call, envelope);
-    const failure = new Failure(
+    const failure = new CallFailure(
       new SplitError(hideSecrets(message, key), { status }),
       refused ? "yes" : isGatewayFailure(status) ? "maybe" : "no",
     );
@@ -232,19 +192,19 @@ export class Link {
     return failure;
   }
 
-  #unreachable(cause: unknown, key: string): Failure {
+  #unreachable(cause: unknown, key: string): CallFailure {
     const problem = hideSecrets(describeError(cause), key);
     const unsent = /connection refused|ECONNREFUSED/i.test(problem);
     // A cause is printed with its error, and may quote the whole URL.
     const options = new URL(this.url).password ? {} : { cause };
-    return new Failure(
+    return new CallFailure(
       new SplitError(`Cannot reach ${this.where}: ${problem}`, options),
       unsent ? "yes" : "maybe",
     );
   }
 }
 
-/** Another server behind the same address has offered an open count. */
+/** Whether the call reached an older server than the one that offered an open count. */
 function isOlderServer(call: Call, refusal: Envelope | undefined): boolean {
   const isOpen = call.kind === "seal" ||
     (call.kind === "packet" && call.count === Infinity);

@@ -1,21 +1,10 @@
-// Words for what went wrong: first what the server said, then the likely cause.
+// Words the errors of calls: first what the server said, then the likely cause.
 import { printable } from "../../../internal/printable.ts";
 import { isGatewayFailure } from "../../../internal/retry.ts";
 import { type Call, splitQuery } from "../../wire/query.ts";
 
 const LONGEST_QUOTE = 200;
 const decoder = new TextDecoder();
-
-/** What is known of a reply that has no envelope. */
-export interface Stray {
-  /** The URL, without its query. */
-  where: string;
-  call: Call;
-  /** The length of the packet that was sent. */
-  sentBytes: number;
-  response: Response;
-  content: Uint8Array;
-}
 
 /** Words an error envelope. */
 export function explainRefusal(status: number, message: string): string {
@@ -27,8 +16,13 @@ export function explainRefusal(status: number, message: string): string {
 }
 
 /** Says what a reply without an envelope means, and what to change. */
-export function explainStray(stray: Stray): string {
-  const { where, response: { status, headers, type }, content } = stray;
+export function explainForeignReply(
+  where: string,
+  call: Call,
+  sentBytes: number,
+  { status, headers, type }: Response,
+  content: Uint8Array,
+): string {
   if (type === "opaqueredirect" || (status >= 300 && status < 400)) {
     const target = splitQuery(headers.get("location") ?? "elsewhere").url;
     return `${where} redirects to ${printable(target)}: use the final URL`;
@@ -37,12 +31,12 @@ export function explainStray(stray: Stray): string {
     /[\r\n]/,
   );
   const quote = line && `: "${printable(line.slice(0, LONGEST_QUOTE))}"`;
-  const cause = guessCause(stray);
+  const cause = guessCause(call, sentBytes, status);
   return `${where} answered ${status} without an envelope${quote}` +
     (cause && `. ${cause}`);
 }
 
-function guessCause({ call, sentBytes, response: { status } }: Stray): string {
+function guessCause(call: Call, sentBytes: number, status: number): string {
   if (status === 408 || status === 429 || isGatewayFailure(status)) return "";
   if (status >= 500) return "Its handler, or a proxy before it, has failed";
   if (call.kind !== "packet" && call.kind !== "seal") {

@@ -1,9 +1,11 @@
-// One transfer under one key: what is known of the server, and its release.
+// Makes the calls of one transfer, learns from their replies, and releases it at the end.
 import type { Attempts, Patience } from "../../../internal/patience.ts";
-import { delay } from "../../../internal/std.ts";
+import type { Pace } from "../../../internal/retry.ts";
 import type { Announcement, Envelope } from "../../wire/envelope.ts";
 import { type Call, KEEPING_PREFIX } from "../../wire/query.ts";
-import { type CallInit, Failure, type Link } from "./endpoint.ts";
+import type { ClientSettings } from "../options.ts";
+import type { CallInit, Endpoint } from "./endpoint.ts";
+import { CallFailure, type CallOutcome } from "./failure.ts";
 
 const RELEASE_TIMEOUT_MS = 2000;
 const LONGEST_QUESTION_MS = 10_000;
@@ -15,17 +17,13 @@ const LONGEST_BACK_OFF_MS = 10_000;
 const LATE_MS = 1000;
 const QUESTIONS = ["status", "resume", "list"];
 
-/** Waits before asking again whether the handler runs: from 0.1 s up to 2 s. */
-export function pollDelay(polls: number, signal: AbortSignal): Promise<void> {
-  return delay(Math.min(100 * 1.5 ** polls, 2000), { signal });
-}
+/** The waits between questions about a handler that is still running. */
+export const POLL_PACE: Pace = { firstMs: 100, longestMs: 2000 };
 
-/** One transfer, as its client sees it. */
 export class Session {
-  /** The way to the server. */
-  readonly link: Link;
-  /** How long its calls are repeated. */
+  readonly endpoint: Endpoint;
   readonly patience: Patience;
+  readonly settings: ClientSettings;
   /** Whether the server speaks the keyed extension, once it has answered. */
   keyed: boolean | undefined;
   /** What the server has said of itself. */
@@ -37,84 +35,73 @@ export class Session {
   /** Whether the transfer stays on the server when the session closes. */
   readonly isResumable: boolean;
   #key: string;
-  #stallTimeoutMs: number;
   #controller = new AbortController();
+  /** Aborts when the session closes. */
+  readonly signal: AbortSignal = this.#controller.signal;
   #closed: Promise<void> | undefined;
-  #mayBeHeld = false;
-  /** Doubles each time that a reply is given up, so that any slow server is heard in the end. */
+  #mayBeStored = false;
+  /** Multiplies the wait for a reply. It doubles at each timeout, so that a slow server is heard. */
   #stretch = 1;
-  #status: Promise<Envelope | Failure> | undefined;
-  #onAbort = (): void => void this.close(this.link.request.signal.reason);
+  #status: Promise<CallOutcome> | undefined;
+  #onAbort = (): void => void this.close(this.endpoint.request.signal.reason);
 
   /** The session closes when the caller aborts. A given `key` makes it resumable. */
   constructor(
-    link: Link,
+    endpoint: Endpoint,
     patience: Patience,
-    stallTimeoutMs: number,
+    settings: ClientSettings,
     key?: string,
   ) {
     this.isResumable = key !== undefined;
     this.#key = key ?? KEEPING_PREFIX + crypto.randomUUID();
-    this.#stallTimeoutMs = stallTimeoutMs;
-    this.link = link;
+    this.settings = settings;
+    this.endpoint = endpoint;
     this.patience = patience;
-    link.request.signal.throwIfAborted();
-    link.request.signal.addEventListener("abort", this.#onAbort);
+    endpoint.request.signal.throwIfAborted();
+    endpoint.request.signal.addEventListener("abort", this.#onAbort);
   }
 
-  /** Aborts when the session closes. */
-  get signal(): AbortSignal {
-    return this.#controller.signal;
+  /** Whether the server has asked for fewer calls. */
+  get isServerBusy(): boolean {
+    return this.maxCalls < Infinity;
   }
 
   /** Makes a call once. Rejects only if its signal, or the session's, aborts. */
   async call(
     call: Call,
     init: Omit<CallInit, "key"> = {},
-  ): Promise<Envelope | "raw" | Failure> {
+  ): Promise<CallOutcome | "raw"> {
     const { signal = this.signal, silenceMs } = init;
     signal.throwIfAborted();
-    const isPacket = call.kind === "packet";
-    if (isPacket) this.#mayBeHeld = true;
+    if (call.kind === "packet") this.#mayBeStored = true;
     const [stretch, startedAt] = [this.#stretch, Date.now()];
-    const outcome = await this.link.call(call, {
+    const outcome = await this.endpoint.call(call, {
       ...init,
       signal,
       stretch,
       key: this.#key,
     });
     signal.throwIfAborted();
-    if (silenceMs !== undefined) {
-      if (outcome instanceof Failure && outcome.isSilence) {
-        this.excuseLateTimer(startedAt + silenceMs * stretch);
-        if (silenceMs * stretch < LONGEST_SILENCE_MS) {
+    if (outcome instanceof CallFailure) {
+      if (outcome.isSilence) {
+        const waitedMs = silenceMs! * stretch;
+        this.excuseLateTimer(startedAt + waitedMs);
+        if (waitedMs < LONGEST_SILENCE_MS) {
           this.#stretch = Math.max(this.#stretch, stretch * 2);
         }
-      } else if (
-        !(outcome instanceof Failure) && Date.now() - startedAt < silenceMs / 2
-      ) {
+      }
+      this.#learnFromFailure(call, outcome);
+    } else {
+      if (silenceMs !== undefined && Date.now() - startedAt < silenceMs / 2) {
         this.#stretch = Math.max(this.#stretch / 2, 1);
       }
-    }
-    const envelope = outcome instanceof Failure ? outcome.refusal : outcome;
-    if (typeof envelope === "object" && envelope.limits) {
-      this.maxCalls = maxCallsOf(envelope.limits);
-    }
-    if (!(outcome instanceof Failure)) {
       if (outcome !== "raw") this.#learn(outcome);
-    } else if (!QUESTIONS.includes(call.kind)) {
-      if (isPacket) this.#mayBeHeld = outcome.retry === "maybe";
-      if (outcome.refusal?.keyed) this.keyed = true;
-      // A full store may drop a transfer that waits for room.
-      if (outcome.error.status === 503) this.sawOutage = true;
-      if (outcome.refusal) this.patience.reached();
-      else if (outcome.retry !== "no") this.sawOutage = true;
     }
     return outcome;
   }
 
   /** Asks how far the transfer is, once. All who ask meanwhile share the one call. */
-  askStatus(): Promise<Envelope | Failure> {
+  askStatus(): Promise<CallOutcome> {
     return this.#status ??= this.#askOnce({ kind: "status" })
       .finally(() => this.#status = undefined);
   }
@@ -122,7 +109,7 @@ export class Session {
   /** Waits for the next try after `failure`, and says whether there may be one. */
   async backOff(
     attempts: Attempts,
-    { retryAfter }: Failure,
+    { retryAfter }: CallFailure,
     signal: AbortSignal = this.signal,
   ): Promise<boolean> {
     const dueAt = Date.now() + LONGEST_BACK_OFF_MS;
@@ -131,24 +118,25 @@ export class Session {
     return true;
   }
 
-  /** Time in which this process did not run is not held against the server. */
+  /** Renews the patience if a timer was late, since the process was then asleep. */
   excuseLateTimer(dueAt: number): void {
     if (Date.now() - dueAt > LATE_MS) this.patience.progressed();
   }
 
-  #askOnce(call: Call): Promise<Envelope | Failure> {
-    const silenceMs = Math.min(this.#stallTimeoutMs, LONGEST_QUESTION_MS);
-    return this.call(call, { silenceMs }) as Promise<
-      Envelope | Failure
-    >;
+  #askOnce(call: Call): Promise<CallOutcome> {
+    const silenceMs = Math.min(
+      this.settings.stallTimeoutMs,
+      LONGEST_QUESTION_MS,
+    );
+    return this.call(call, { silenceMs }) as Promise<CallOutcome>;
   }
 
-  /** Asks until a reply comes. Rejects with the last `Failure` if none does. */
-  async ask(call: Call): Promise<Envelope | Failure> {
+  /** Asks until a reply comes. Rejects with the last `CallFailure` if none does. */
+  async ask(call: Call): Promise<CallOutcome> {
     const attempts = this.patience.attempts();
     while (true) {
       const reply = await this.#askOnce(call);
-      if (!(reply instanceof Failure) || reply.retry === "no") return reply;
+      if (!(reply instanceof CallFailure) || reply.retry === "no") return reply;
       if (reply.refusal) this.patience.reached();
       if (!await this.backOff(attempts, reply)) throw reply;
     }
@@ -157,7 +145,7 @@ export class Session {
   /** Frees the transfer on the server, if that can be done at once. Never rejects. */
   async release(): Promise<void> {
     const init = { key: this.#key, silenceMs: RELEASE_TIMEOUT_MS };
-    await this.link.call({ kind: "release" }, init);
+    await this.endpoint.call({ kind: "release" }, init);
   }
 
   /** Closes after the whole answer has been read. */
@@ -169,29 +157,42 @@ export class Session {
 
   /** Stops all calls, and frees the transfer unless it is resumable. Never rejects. */
   close(reason?: unknown): Promise<void> {
-    this.link.request.signal.removeEventListener("abort", this.#onAbort);
-    this.#closed ??= this.#leave();
+    this.endpoint.request.signal.removeEventListener("abort", this.#onAbort);
+    this.#closed ??= this.#releaseAndDisconnect();
     this.#controller.abort(reason);
     return this.#closed;
   }
 
   #learn({ status, keyed, limits, offers }: Envelope): void {
     this.patience.reached();
+    if (limits) this.maxCalls = maxCallsOf(limits);
     if (offers) this.announced = { limits, offers };
     // A server that does not know the transfer may be another, or may have restarted.
-    if (status === "unknown") return;
-    this.keyed = keyed === true;
+    if (status !== "unknown") this.keyed = keyed === true;
   }
 
-  async #leave(): Promise<void> {
-    if (!this.isResumable && (this.keyed ?? this.#mayBeHeld)) {
+  #learnFromFailure(
+    { kind }: Call,
+    { refusal, retry, error }: CallFailure,
+  ): void {
+    if (refusal?.limits) this.maxCalls = maxCallsOf(refusal.limits);
+    if (QUESTIONS.includes(kind)) return;
+    if (kind === "packet") this.#mayBeStored = retry === "maybe";
+    if (refusal?.keyed) this.keyed = true;
+    if (refusal) this.patience.reached();
+    // A 503 counts too, because a full store may drop a transfer that waits for room.
+    this.sawOutage ||= error.status === 503 || (!refusal && retry !== "no");
+  }
+
+  async #releaseAndDisconnect(): Promise<void> {
+    if (!this.isResumable && (this.keyed ?? this.#mayBeStored)) {
       await this.release();
     }
-    this.link.close();
+    this.endpoint.close();
   }
 }
 
-/** A value that is no count of calls is taken as absent. */
+/** A `maxCalls` that is not a positive integer sets no limit. */
 function maxCallsOf({ maxCalls = 0 }: { maxCalls?: number }): number {
   return Number.isSafeInteger(maxCalls) && maxCalls >= 1 ? maxCalls : Infinity;
 }

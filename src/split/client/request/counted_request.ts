@@ -1,35 +1,36 @@
-// Sends a request whose packets are counted first, as every server takes it.
+// Sends a request whose count of packets is stated first. Every server accepts this way.
 import { abortable } from "../../../internal/time.ts";
 import type { Envelope } from "../../wire/envelope.ts";
 import { UNKNOWN_REQUEST } from "../../../engine/refusals.ts";
-import type { SizedBody } from "../body/body.ts";
+import type { Payload, SizedBody } from "../body/body.ts";
 import { isCrossOrigin } from "../browser.ts";
-import type { Courier } from "./packet_retrier.ts";
-import { Failure } from "../call/endpoint.ts";
-import type { Sent } from "./open_request.ts";
+import type { PacketRetrier } from "./packet_retrier.ts";
+import { CallFailure } from "../call/failure.ts";
+import type { SendResult } from "./open_request.ts";
 import { cutPackets, type Packets } from "../body/cut_packets.ts";
-import type { Pipeline } from "./packet_sender.ts";
+import type { PacketSender } from "./packet_sender.ts";
 
 /** Hardly any proxy refuses a body of this size. */
 const UNCAPPED_BYTES = 64_000;
 
 /** Sends the whole body. The packet that makes it whole runs the handler. */
 export async function sendCounted(
-  pipeline: Pipeline,
+  sender: PacketSender,
   body: SizedBody,
-): Promise<Sent> {
-  const { session, courier, packetSize } = pipeline;
+): Promise<SendResult> {
+  const { session, retrier, packetSize } = sender;
   const packets = await cutPackets(body, packetSize.bytes);
-  // A page cannot tell a cap on another origin from a lost reply, after which the
-  // handler may have run. With an empty packet to follow, the first is safe to cut anew.
+  // Across origins, a page cannot tell a proxy's 413 from a lost reply, after which the
+  // handler may have run. With an empty second packet, the first cannot run it, and so is
+  // safe to cut anew.
   const isPadded = packets.count === 1 && body.size > UNCAPPED_BYTES &&
     packetSize.mayPad && packetSize.mayShrink(body.size) &&
-    isCrossOrigin(session.link.url);
-  if (!isPadded) return await sendPackets(pipeline, body, packets);
+    isCrossOrigin(session.endpoint.url);
+  if (!isPadded) return await sendPackets(sender, body.size, packets);
   try {
-    return await sendPackets(pipeline, body, { ...packets, count: 2 });
+    return await sendPackets(sender, body.size, { ...packets, count: 2 });
   } catch (error) {
-    if (!(error instanceof Failure && needsOnePacket(error, courier))) {
+    if (!(error instanceof CallFailure && needsOnePacket(error, retrier))) {
       throw error;
     }
     packetSize.mayPad = false;
@@ -38,12 +39,12 @@ export async function sendCounted(
 }
 
 /**
- * Whether a second packet may be all that the server has refused, with no handler
- * run. Its `maxPackets` may be 1, or its instances may share no store.
+ * Whether the server may have refused only because of the empty second packet, and
+ * ran no handler: its `maxPackets` may be 1, or its instances may share no store.
  */
 function needsOnePacket(
-  { refusal, error }: Failure,
-  { lastCallTries }: Courier,
+  { refusal, error }: CallFailure,
+  { lastCallTries }: PacketRetrier,
 ): boolean {
   return lastCallTries === 0
     ? refusal !== undefined && error.status === 413
@@ -52,28 +53,27 @@ function needsOnePacket(
 
 /** Gives the first envelope of the answer, or nothing if the server still awaits packets. */
 async function sendPackets(
-  pipeline: Pipeline,
-  body: SizedBody,
+  sender: PacketSender,
+  size: number,
   { count, next }: Packets,
 ): Promise<Envelope | undefined> {
-  const { session, courier } = pipeline;
-  const nextPacket = (): ReturnType<typeof next> =>
-    abortable(next(), session.signal);
-  pipeline.totals = () => ({ totalBytes: body.size, totalPackets: count });
+  const { session, retrier } = sender;
+  const nextPacket = (): Promise<Payload> => abortable(next(), session.signal);
+  sender.totals = () => ({ totalBytes: size, totalPackets: count });
 
-  const first = await pipeline.send(
+  const first = await sender.send(
     { kind: "packet", index: 0, count },
     await nextPacket(),
   );
-  if (!courier.answer) pipeline.checkLimits(body.size, count);
+  if (!retrier.answer) sender.checkLimits(size, count);
   for (let index = 1; index < count; index++) {
     // Without a key the last packet goes alone, so that no other can run the
     // handler and all others may be repeated.
-    if (index === count - 1 && !session.keyed) await pipeline.drain();
-    await pipeline.room();
+    if (index === count - 1 && !session.keyed) await sender.drain();
+    await sender.awaitRoom();
     const call = { kind: "packet", index, requestId: first.id, count } as const;
-    pipeline.start(pipeline.send(call, await nextPacket()));
+    sender.track(sender.send(call, await nextPacket()));
   }
-  await pipeline.drain();
-  return courier.answer;
+  await sender.drain();
+  return retrier.answer;
 }

@@ -1,33 +1,36 @@
-// Sends a request whose count stays open until its end, so that its packets may
-// differ in size. A call without a body closes it, once all are known to be right.
+// Sends a request whose count stays open until its end, so that its packets may differ in
+// size. A seal, which is a call without a body, states the count once all have arrived.
 import { abortable } from "../../../internal/time.ts";
 import type { Envelope } from "../../wire/envelope.ts";
 import { UNKNOWN_REQUEST } from "../../../engine/refusals.ts";
 import type { PacketCall } from "../../wire/query.ts";
-import { type Body, lengthOf, type Payload } from "../body/body.ts";
+import { lengthOf, type Payload } from "../body/body.ts";
 import { BROWSER_CONNECTIONS } from "../browser.ts";
-import { type HeldPackets, isHeld } from "./stored_packets.ts";
-import { Failure } from "../call/endpoint.ts";
+import { matchesStored, type StoredPackets } from "./stored_packets.ts";
+import { CallFailure } from "../call/failure.ts";
 import { GROWN_BYTES } from "./packet_size.ts";
-import type { Pipeline } from "./packet_sender.ts";
+import type { PacketSender } from "./packet_sender.ts";
 
 /**
  * The first envelope of the answer, or nothing if the server still awaits
  * packets, or `"again"` if the request must be sent anew in a new session.
  */
-export type Sent = Envelope | undefined | "again";
+export type SendResult = Envelope | undefined | "again";
 
 /** Where a packet belongs, in the transfer and in the body. */
-interface Place {
+interface PacketPlace {
   index: number;
   offset: number;
 }
 
 const EMPTY = new Uint8Array();
-/** A source that pauses must not let its transfer expire, so what there is leaves after this. */
+/**
+ * A packet leaves after this long even if it is not full, lest a slow source let
+ * the transfer expire.
+ */
 const LONGEST_FILL_MS = 30_000;
-/** The packets that follow the first grown one are sent again if it fails, so they are few. */
-const MOST_BEHIND_TRIAL = 12;
+/** The most packets sent after the first grown one, since all are sent again if that one fails. */
+const MOST_AFTER_FIRST_GROWN = 12;
 
 const packetCall = (index: number, requestId?: number): PacketCall => ({
   kind: "packet",
@@ -36,108 +39,108 @@ const packetCall = (index: number, requestId?: number): PacketCall => ({
   count: Infinity,
 });
 
-/** Opens the transfer with an empty packet, unless the body is known to be too large. Gives its id. */
-export async function openTransfer(
-  pipeline: Pipeline,
-  { size = 0 }: Body,
-): Promise<number> {
-  pipeline.checkLimits(size, Math.ceil(size / pipeline.packetSize.bytes));
-  return (await pipeline.courier.deliver(packetCall(0), EMPTY)).id!;
+/** Opens the transfer with an empty packet, and gives its id. Throws if the body is too large. */
+export async function openTransfer(sender: PacketSender): Promise<number> {
+  const { size = 0 } = sender.body;
+  sender.checkLimits(size, Math.ceil(size / sender.packetSize.bytes));
+  return (await sender.retrier.deliver(packetCall(0), EMPTY)).id!;
 }
 
-/** The packets of one open transfer. */
-export class OpenUpload {
-  #pipeline: Pipeline;
-  #body: Body;
+/** Sends the packets of one request with an open count. */
+export class OpenRequest {
+  #sender: PacketSender;
   #requestId: number | undefined;
-  #held: HeldPackets | undefined;
+  #stored: StoredPackets | undefined;
   /** The index of the packet with the body's first bytes. */
   #firstIndex: number;
-  #next: Place;
-  /** The first grown packet, which takes the last free connection. No other is sent until it has arrived. */
-  #trial: { index: number; settled: Promise<void> } | undefined;
+  #next: PacketPlace;
+  /**
+   * The first grown packet. It takes the last free connection, and no other packet
+   * grows until it has arrived.
+   */
+  #firstGrown: { index: number; settled: Promise<void> } | undefined;
   /** The earliest grown packet that has failed. */
-  #setback: Place | undefined;
-  /** What must be renewed to shut out a failed packet that may yet come out of a proxy. */
-  #stray: "id" | "key" | undefined;
+  #failedAt: PacketPlace | undefined;
+  /** What must be renewed so that the server refuses a failed packet that a proxy delivers late. */
+  #toRenew: "id" | "key" | undefined;
   #started = 0;
-  /** The server may hold a longer packet, yet to be replaced, below this index. */
+  /** Below this index, the server may hold a longer packet that is yet to be replaced. */
   #staleEnd = 0;
 
   /** Without a `requestId`, the body's first packets open the transfer, which saves a round trip. */
   constructor(
-    pipeline: Pipeline,
-    body: Body,
+    sender: PacketSender,
     requestId?: number,
-    held?: HeldPackets,
+    stored?: StoredPackets,
   ) {
-    this.#pipeline = pipeline;
-    this.#body = body;
+    this.#sender = sender;
     this.#requestId = requestId;
-    this.#held = held;
+    this.#stored = stored;
     this.#firstIndex = requestId === undefined ? 0 : 1;
     this.#next = { index: this.#firstIndex, offset: 0 };
-    pipeline.totals = () => ({
-      totalBytes: body.size,
+    sender.totals = () => ({
+      totalBytes: sender.body.size,
       totalPackets: this.#count(),
     });
   }
 
   /** Sends all that the server does not hold, and closes the request. */
-  async send(): Promise<Sent> {
-    const { courier } = this.#pipeline;
-    if (this.#held && (await this.#held.get(0))?.length !== 0) {
-      await courier.deliver(packetCall(0, this.#requestId), EMPTY);
+  async send(): Promise<SendResult> {
+    const { retrier, body } = this.#sender;
+    if (this.#stored && (await this.#stored.get(0))?.length !== 0) {
+      await retrier.deliver(packetCall(0, this.#requestId), EMPTY);
     }
     while (true) {
-      while (this.#next.offset !== this.#body.size && !this.#setback) {
+      while (this.#next.offset !== body.size && !this.#failedAt) {
         await this.#sendNext();
       }
-      if (this.#stray !== "key") await this.#pipeline.drain();
-      if (!this.#setback) break;
-      if (!await this.#goBack(this.#setback)) return "again";
+      if (this.#toRenew !== "key") await this.#sender.drain();
+      if (!this.#failedAt) break;
+      if (!await this.#goBack(this.#failedAt)) return "again";
     }
     const [requestId, count] = [this.#requestId!, this.#next.index];
-    await courier.deliver({ kind: "seal", requestId, count }, EMPTY);
-    return courier.answer;
+    await retrier.deliver({ kind: "seal", requestId, count }, EMPTY);
+    return retrier.answer;
   }
 
   /** The packets so far, and those that the rest needs if none grows. */
   #count(): number {
     const { index, offset } = this.#next;
-    const rest = (this.#body.size ?? offset) - offset;
+    const { body, packetSize } = this.#sender;
+    const rest = (body.size ?? offset) - offset;
     return index - this.#firstIndex +
-      Math.ceil(rest / this.#pipeline.packetSize.bytes);
+      Math.ceil(rest / packetSize.bytes);
   }
 
   async #sendNext(): Promise<void> {
-    const [pipeline, body, place] = [this.#pipeline, this.#body, this.#next];
-    const { session, packetSize } = pipeline;
+    const [sender, place] = [this.#sender, this.#next];
+    const { session, body, packetSize } = sender;
     const { index, offset } = place;
-    const stored = await this.#held?.get(index);
+    const stored = await this.#stored?.get(index);
     if (
-      stored && await abortable(isHeld(body, offset, stored), session.signal)
+      stored &&
+      await abortable(matchesStored(body, offset, stored), session.signal)
     ) {
       this.#next = { index: index + 1, offset: offset + stored.length };
-      return pipeline.count(stored.length);
+      return sender.reportPacket(stored.length);
     }
     await this.#awaitTurn(stored !== undefined);
     const size = await this.#sizeFor(stored?.length);
-    if (this.#setback) return;
+    if (this.#failedAt) return;
     const { idleTimeoutMs = Infinity } = session.announced.limits ?? {};
     const fillMs = Math.min(idleTimeoutMs / 3, LONGEST_FILL_MS);
     const payload = await abortable(
-      body.part(offset, offset + size, fillMs),
+      body.payload(offset, offset + size, fillMs),
       session.signal,
     );
     if (offset === body.size) return;
     const length = lengthOf(payload);
     this.#next = { index: index + 1, offset: offset + length };
     if (stored && stored.length > length) this.#staleEnd = index + 1;
-    pipeline.checkLimits(body.size ?? offset + length, this.#count());
+    sender.checkLimits(body.size ?? offset + length, this.#count());
     if (length > packetSize.bytes) this.#startGrown(place, payload);
     else if (length <= packetSize.provenBytes || packetSize.mayGrow) {
-      pipeline.start(this.#deliver(index, payload));
+      sender.track(this.#deliver(index, payload));
     } else await this.#sendAlone(place, payload);
   }
 
@@ -145,37 +148,40 @@ export class OpenUpload {
     const { index } = this.#next;
     // Until stale packets are replaced, new ones might take the request over its limit.
     if (this.#staleEnd > 0 && index >= this.#staleEnd && !isReplacing) {
-      await this.#pipeline.drain();
+      await this.#sender.drain();
       this.#staleEnd = 0;
     }
-    if (this.#trial && index > this.#trial.index + MOST_BEHIND_TRIAL) {
-      await this.#trial.settled;
+    if (
+      this.#firstGrown &&
+      index > this.#firstGrown.index + MOST_AFTER_FIRST_GROWN
+    ) {
+      await this.#firstGrown.settled;
     }
-    // A new id cannot shut out a packet that has none, so none follows the trial.
-    await this.#pipeline.room(
+    // A new id cannot shut out a packet that was sent without one, so no such packet may
+    // follow the first grown one.
+    await this.#sender.awaitRoom(
       this.#requestId === undefined ? BROWSER_CONNECTIONS : Infinity,
     );
   }
 
   async #sizeFor(storedLength: number | undefined): Promise<number> {
-    const { session, packetSize } = this.#pipeline;
+    const { session, body, packetSize } = this.#sender;
     const { bytes, provenBytes, isDefault, mayGrow } = packetSize;
-    const mayRefill = isDefault && this.#body.canSeek;
+    const mayRefill = isDefault && body.canSeek;
     // A packet that replaces one of its own length leaves the later ones in their places.
     if (storedLength) {
       const isGrown = mayRefill && storedLength === GROWN_BYTES;
       return isGrown ? storedLength : Math.min(storedLength, bytes);
     }
-    const gapSize = mayRefill && this.#held &&
+    const gapSize = mayRefill && this.#stored &&
       await abortable(
-        this.#held.sizeInGap(this.#body, this.#next, [bytes, GROWN_BYTES]),
+        this.#stored.sizeInGap(body, this.#next, [bytes, GROWN_BYTES]),
         session.signal,
       );
     if (gapSize) return gapSize;
     const isAllowed = provenBytes >= GROWN_BYTES ||
-      (this.#started >= BROWSER_CONNECTIONS - 1 && !this.#trial);
-    const isBusy = session.maxCalls < Infinity;
-    return mayGrow && isAllowed && !isBusy ? GROWN_BYTES : bytes;
+      (this.#started >= BROWSER_CONNECTIONS - 1 && !this.#firstGrown);
+    return mayGrow && isAllowed && !session.isServerBusy ? GROWN_BYTES : bytes;
   }
 
   async #deliver(
@@ -185,61 +191,61 @@ export class OpenUpload {
   ): Promise<void> {
     this.#started++;
     const call = packetCall(index, this.#requestId);
-    const { id } = await this.#pipeline.send(call, payload, isGrown);
+    const { id } = await this.#sender.send(call, payload, isGrown);
     this.#requestId ??= id;
   }
 
-  /** A size that no proxy has let through yet may have to be cut anew. */
-  async #sendAlone(place: Place, payload: Payload): Promise<void> {
+  /** Sends a packet of an unproven size with none after it, so that it can be cut anew if refused. */
+  async #sendAlone(place: PacketPlace, payload: Payload): Promise<void> {
     try {
       await this.#deliver(place.index, payload);
     } catch (error) {
-      const isRefused = error instanceof Failure && error.isCap &&
-        this.#pipeline.packetSize.shrink(lengthOf(payload));
+      const isRefused = error instanceof CallFailure && error.isCap &&
+        this.#sender.packetSize.shrink(lengthOf(payload));
       if (!isRefused) throw error;
       this.#next = place;
     }
   }
 
   /** A grown packet gets one try. However that fails, smaller ones take its place. */
-  #startGrown(place: Place, payload: Payload): void {
+  #startGrown(place: PacketPlace, payload: Payload): void {
     const hasId = this.#requestId !== undefined;
     const settled = this.#deliver(place.index, payload, true).catch((error) => {
-      if (!(error instanceof Failure) || endsTransfer(error)) throw error;
-      this.#pipeline.packetSize.refuseGrowth();
-      if (!error.isCap) this.#stray = hasId ? this.#stray ?? "id" : "key";
-      if (place.index < (this.#setback?.index ?? Infinity)) {
-        this.#setback = place;
+      if (!(error instanceof CallFailure) || endsTransfer(error)) throw error;
+      this.#sender.packetSize.refuseGrowth();
+      if (!error.isCap) this.#toRenew = hasId ? this.#toRenew ?? "id" : "key";
+      if (place.index < (this.#failedAt?.index ?? Infinity)) {
+        this.#failedAt = place;
       }
     });
-    this.#trial ??= { index: place.index, settled };
-    this.#pipeline.start(settled);
+    this.#firstGrown ??= { index: place.index, settled };
+    this.#sender.track(settled);
   }
 
   /** Prepares to cut anew from `place`, or says that this session cannot. */
-  async #goBack(place: Place): Promise<boolean> {
-    const { session } = this.#pipeline;
-    // A later packet that was repeated may have left a copy on its way, too.
-    if (this.#stray || this.#next.index > place.index + 1) {
+  async #goBack(place: PacketPlace): Promise<boolean> {
+    const { session } = this.#sender;
+    // A later packet that was repeated may also have a copy that arrives late.
+    if (this.#toRenew || this.#next.index > place.index + 1) {
       // Another call may have used a `resumeKey` meanwhile, so all is compared again.
-      if (this.#stray === "key" || session.isResumable) return false;
+      if (this.#toRenew === "key" || session.isResumable) return false;
       const reply = await session.ask({ kind: "resume" });
       if (
-        reply instanceof Failure || reply.status !== "receiving" ||
+        reply instanceof CallFailure || reply.status !== "receiving" ||
         reply.id === undefined
       ) return false;
       this.#requestId = reply.id;
     }
     this.#staleEnd = this.#next.index;
     this.#next = place;
-    this.#setback = this.#stray = undefined;
-    this.#pipeline.countFrom(place.offset, place.index - this.#firstIndex);
+    this.#failedAt = this.#toRenew = undefined;
+    this.#sender.rewindProgress(place.offset, place.index - this.#firstIndex);
     return true;
   }
 }
 
 /** Whether the server itself has refused in a way that no smaller packet would mend. */
-function endsTransfer({ refusal, error }: Failure): boolean {
+function endsTransfer({ refusal, error }: CallFailure): boolean {
   return refusal !== undefined &&
     (error.status === 413 || refusal.message === UNKNOWN_REQUEST);
 }

@@ -1,40 +1,30 @@
-// Gets one packet to the server: when to wait, when to ask, and when to repeat.
+// Gets each packet to the server: decides when to wait, when to ask, and when to repeat.
 import type { Attempts } from "../../../internal/patience.ts";
+import { pause } from "../../../internal/retry.ts";
 import { delay } from "../../../internal/std.ts";
 import { abortable, LONGEST_DELAY_MS } from "../../../internal/time.ts";
 import { SplitError } from "../../../engine/error.ts";
 import type { Envelope } from "../../wire/envelope.ts";
 import type { PacketCall, SealCall } from "../../wire/query.ts";
 import { checkReadable, type Payload } from "../body/body.ts";
-import { Failure } from "../call/endpoint.ts";
-import type { Settings } from "../options.ts";
-import { pollDelay, type Session } from "../call/session.ts";
+import { CallFailure, type CallOutcome } from "../call/failure.ts";
+import { POLL_PACE, type Session } from "../call/session.ts";
 
-type Delivery = PacketCall | SealCall;
-type Outcome = Envelope | Failure;
+type SendingCall = PacketCall | SealCall;
 
 /**
- * What the server says of a silent packet. It is `"unheard"` if the question
- * got no reply, `"mute"` if the server takes no such questions, and `"unseen"`
- * if the packet may still be creeping into a proxy.
+ * What the server says of a packet that has no reply yet: it has `"stopped"`
+ * arriving, or is `"unseen"` and may still be in a proxy. Or the question got `"no
+ * reply"`, or is `"unsupported"`.
  */
-type Silence = "dead" | "unheard" | "mute" | "unseen";
-
-/** What a packet's size may have to do with its failure. */
-interface SizeRisk {
-  /** Whether smaller packets are known to pass, so that it gets one try. */
-  isGrown?: boolean;
-  /** Whether none as large has passed yet, and smaller ones could be sent. */
-  mayBeCapped?(): boolean;
-}
+type Silence = "stopped" | "no reply" | "unsupported" | "unseen";
 
 const IDEMPOTENT_METHODS = ["GET", "PUT", "DELETE"];
-/** A grown packet may take this long, and then twice what its size explains. */
+/** A grown packet may take this long, plus `GROWN_SLOWNESS` times the time of a small one. */
 const GROWN_GRACE_MS = 3000;
 const GROWN_SLOWNESS = 16;
 
-/** Delivers the packets of one transfer. */
-export class Courier {
+export class PacketRetrier {
   /** Whether every packet has left, so that the handler may have been run. */
   mayBeWhole = false;
   /** How many times the call that makes the request whole has been sent. */
@@ -42,33 +32,41 @@ export class Courier {
   /** The first envelope of the answer, once a reply has brought it. */
   answer: Envelope | undefined;
   #session: Session;
-  #settings: Settings;
   #stop = new AbortController();
   #hasRun = false;
   #underWay = 0;
   /** The link's time for one packet, as last seen. */
   #packetMs = 0;
 
-  /** Makes one for `session`. */
-  constructor(session: Session, settings: Settings) {
+  constructor(session: Session) {
     this.#session = session;
-    this.#settings = settings;
     const { signal } = session;
     signal.addEventListener("abort", () => this.#stop.abort(signal.reason));
   }
 
-  /** Sends a packet until it is taken. Rejects with the `Failure` that ends it. */
+  /**
+   * Sends a packet until the server takes it, or rejects with the last
+   * `CallFailure`. One that `isGrown` gets one try. One that `mayBeCapped` is
+   * larger than any that has passed, and could be cut smaller.
+   */
   async deliver(
-    call: Delivery,
+    call: SendingCall,
     body: Payload,
-    risk: SizeRisk = {},
+    isGrown = false,
+    mayBeCapped = (): boolean => false,
   ): Promise<Envelope> {
     try {
-      const reply = await this.#persist(call, body, risk);
-      if (reply.status !== "success") return reply;
-      this.answer = reply;
-      // The answer shows that every packet came, whatever became of its reply.
-      this.#stop.abort();
+      const reply = await this.#repeatUntilTaken(
+        call,
+        body,
+        isGrown,
+        mayBeCapped,
+      );
+      if (reply.status === "success") {
+        this.answer = reply;
+        // An answer shows that every packet has arrived, so the other calls may stop.
+        this.#stop.abort();
+      }
       return reply;
     } catch (error) {
       if (!this.answer) throw error;
@@ -76,10 +74,11 @@ export class Courier {
     }
   }
 
-  async #persist(
-    call: Delivery,
+  async #repeatUntilTaken(
+    call: SendingCall,
     body: Payload,
-    { isGrown = false, mayBeCapped }: SizeRisk,
+    isGrown: boolean,
+    mayBeCapped: () => boolean,
   ): Promise<Envelope> {
     const session = this.#session;
     const { patience } = session;
@@ -87,8 +86,8 @@ export class Courier {
     const attempts = patience.attempts();
     if (isLast(call)) this.mayBeWhole = true;
     for (let breaks = 0;;) {
-      const outcome = await this.#attempt(call, body, attempts, isGrown);
-      if (!(outcome instanceof Failure)) {
+      const outcome = await this.#sendWatched(call, body, attempts, isGrown);
+      if (!(outcome instanceof CallFailure)) {
         patience.progressed();
         return outcome;
       }
@@ -97,7 +96,7 @@ export class Courier {
       if (outcome.retry === "no" || isGrown) throw outcome;
       // A cap may show as a reset, or as a 413 that a page is not allowed to see.
       if (
-        isBreak && !this.mayBeWhole && mayBeCapped?.() &&
+        isBreak && !this.mayBeWhole && mayBeCapped() &&
         await this.#isServerThere() && ++breaks === 2 && !this.mayBeWhole
       ) throw Object.assign(outcome, { isLikelyCap: true });
       if (outcome.retry === "maybe" && this.mayBeWhole) {
@@ -110,65 +109,62 @@ export class Courier {
 
   async #isServerThere(): Promise<boolean> {
     const reply = await this.#ask(this.#stop.signal);
-    return !(reply instanceof Failure) || reply.refusal !== undefined;
+    return !(reply instanceof CallFailure) || reply.refusal !== undefined;
   }
 
   /**
-   * A packet that stalls is sent again. The earlier copy is kept while it may
-   * only be slow, and the patience doubles, so that any link gets there.
+   * Sends a packet, and another copy if it stalls. The earlier copy goes on while
+   * it may only be slow, and each wait is twice the last, so that even the slowest
+   * link succeeds.
    */
-  async #attempt(
-    call: Delivery,
+  async #sendWatched(
+    call: SendingCall,
     body: Payload,
     attempts: Attempts,
     isGrown: boolean,
-  ): Promise<Outcome> {
+  ): Promise<CallOutcome> {
     const session = this.#session;
     const stop = this.#stop.signal;
-    let copies: Promise<Outcome>[] = [];
+    let copies: Promise<CallOutcome>[] = [];
     let controller = new AbortController();
     const abort = (): void => controller.abort(stop.reason);
     const send = (): void => {
       const { signal } = controller;
       if (isLast(call)) this.lastCallTries++;
-      copies.push(session.call(call, { body, signal }) as Promise<Outcome>);
+      copies.push(session.call(call, { body, signal }) as Promise<CallOutcome>);
     };
     stop.throwIfAborted();
     stop.addEventListener("abort", abort);
     const [startedAt, sharers] = [Date.now(), ++this.#underWay];
     try {
       send();
-      const { stallTimeoutMs } = this.#settings;
+      const { stallTimeoutMs } = this.#session.settings;
       if (isGrown) {
         const hang = this.#untilHung(call, controller.signal);
         return await Promise.race([...copies, hang]);
       }
       for (let [ms, wasSpared] = [stallTimeoutMs, false];; ms *= 2) {
         const allowedMs = ms + 2 * this.#packetMs * this.#underWay;
-        const silence = this.#untilSilent(
-          call,
-          allowedMs,
-          ms,
-          controller.signal,
-        );
+        const { signal } = controller;
+        const silence = this.#untilSilent(call, allowedMs, ms, signal);
         const outcome = await Promise.race([...copies, silence]);
         if (typeof outcome !== "string") {
-          if (ms === stallTimeoutMs && !(outcome instanceof Failure)) {
+          if (ms === stallTimeoutMs && !(outcome instanceof CallFailure)) {
             this.#packetMs = Math.max(Date.now() - startedAt, 1) / sharers;
           }
           return outcome;
         }
         // A server that is busy, or slow to answer a question, may be as slow with the packet.
-        const isSlow = outcome === "unheard" || session.maxCalls < Infinity;
+        const isSlow = outcome === "no reply" || session.isServerBusy;
         wasSpared = isSlow && !wasSpared;
         if (wasSpared) continue;
-        const verdict = this.#judgeSilence(call, outcome, attempts);
-        if (verdict === "give up") throw this.#stalled(call);
-        if (verdict === "replace") {
+        const action = this.#chooseAction(call, outcome, attempts);
+        if (action === "give up") throw this.#stalled(call);
+        if (action === "replace") {
           controller.abort();
           [controller, copies] = [new AbortController(), []];
         }
-        if (verdict !== "wait") send();
+        if (action !== "wait") send();
         else ms /= 2;
       }
     } finally {
@@ -179,37 +175,37 @@ export class Courier {
   }
 
   /** Waits until a grown packet is far later than the others' speed explains, and is not arriving. */
-  async #untilHung(call: Delivery, signal: AbortSignal): Promise<Outcome> {
-    const { stallTimeoutMs } = this.#settings;
+  async #untilHung(
+    call: SendingCall,
+    signal: AbortSignal,
+  ): Promise<CallOutcome> {
+    const { stallTimeoutMs } = this.#session.settings;
     const graceMs = Math.min(stallTimeoutMs, GROWN_GRACE_MS);
     await delay(graceMs, { signal });
     const waitMs = this.#packetMs === 0
       ? stallTimeoutMs - graceMs
       : GROWN_SLOWNESS * this.#packetMs * this.#underWay;
-    const outcome = await this.#untilSilent(
-      call,
-      waitMs,
-      stallTimeoutMs,
-      signal,
-    );
-    return typeof outcome === "string" ? this.#stalled(call) : outcome;
+    const end = await this.#untilSilent(call, waitMs, stallTimeoutMs, signal);
+    return typeof end === "string" ? this.#stalled(call) : end;
   }
 
   /** Waits while the server says that the packet moves or the handler runs. */
   async #untilSilent(
-    call: Delivery,
+    call: SendingCall,
     waitMs: number,
     limitMs: number,
     signal: AbortSignal,
-  ): Promise<Outcome | Silence> {
+  ): Promise<CallOutcome | Silence> {
     while (true) {
       const dueAt = Date.now() + waitMs;
       await delay(Math.min(waitMs, LONGEST_DELAY_MS), { signal });
       this.#session.excuseLateTimer(dueAt);
       const reply = await this.#ask(signal);
-      if (reply instanceof Failure) {
+      if (reply instanceof CallFailure) {
         if (reply.isFinal) return reply;
-        return reply.refusal || reply.retry === "no" ? "mute" : "unheard";
+        return reply.refusal || reply.retry === "no"
+          ? "unsupported"
+          : "no reply";
       }
       if (reply.status === "success") return reply;
       const quietMs = reply.status === "running" ? 0 : Math.min(
@@ -217,30 +213,28 @@ export class Courier {
           .map(([, ms]) => ms),
       );
       if (quietMs === Infinity) return "unseen";
-      if (quietMs >= limitMs) return "dead";
+      if (quietMs >= limitMs) return "stopped";
       this.#session.patience.progressed();
       waitMs = limitMs - quietMs;
     }
   }
 
-  #judgeSilence(
-    call: Delivery,
+  #chooseAction(
+    call: SendingCall,
     silence: Silence,
     attempts: Attempts,
   ): "wait" | "add" | "replace" | "give up" {
-    if (silence === "mute" && this.mayBeWhole) {
-      // This may be the handler at work. A keyed copy only waits beside it.
-      const isSafe = this.#session.keyed ?? this.#settings.keyed;
-      return isSafe && this.#settings.retries !== 0 ? "add" : "wait";
+    if (silence === "unsupported" && this.mayBeWhole) {
+      // The handler may be running. Only a keyed copy is sure not to run it again.
+      const { settings, keyed = settings.keyed } = this.#session;
+      return keyed && settings.retries !== 0 ? "add" : "wait";
     }
     if (!this.#mayRepeat(call)) {
       return attempts.isOverdue() ? "give up" : "wait";
     }
     if (!attempts.spend()) return "give up";
-    const isBusy = this.#session.maxCalls < Infinity;
-    return silence === "dead" || silence === "unheard" || isBusy
-      ? "replace"
-      : "add";
+    const isLost = silence === "stopped" || silence === "no reply";
+    return isLost || this.#session.isServerBusy ? "replace" : "add";
   }
 
   /**
@@ -248,55 +242,57 @@ export class Courier {
    * Gives nothing if the packet may be sent again.
    */
   async #awaitHandler(
-    call: Delivery,
-    failure: Failure,
+    call: SendingCall,
+    failure: CallFailure,
     attempts: Attempts,
   ): Promise<Envelope | undefined> {
     const { patience, keyed } = this.#session;
     const { signal } = this.#stop;
     for (let polls = 0; keyed !== false; polls++) {
       const reply = await this.#ask(signal);
-      if (!(reply instanceof Failure)) {
+      if (!(reply instanceof CallFailure)) {
         if (reply.status === "success") return reply;
         if (reply.status !== "running") break;
         patience.progressed();
         attempts = patience.attempts();
-        await pollDelay(polls, signal);
+        await pause(polls, POLL_PACE, signal);
         continue;
       }
       if (reply.isFinal) throw reply;
       if (reply.retry === "no" || this.#mayRepeat(call)) break;
       if (!await this.#session.backOff(attempts, reply, signal)) break;
     }
-    if (!this.#mayRepeat(call)) throw this.#unrepeated(failure);
+    if (!this.#mayRepeat(call)) throw this.#explainNoRepeat(failure);
   }
 
-  async #ask(signal: AbortSignal): Promise<Outcome> {
+  async #ask(signal: AbortSignal): Promise<CallOutcome> {
     const reply = await abortable(this.#session.askStatus(), signal);
-    if (!(reply instanceof Failure) && reply.status === "running") {
+    if (!(reply instanceof CallFailure) && reply.status === "running") {
       this.#hasRun = true;
     }
     return reply;
   }
 
-  #mayRepeat(call: Delivery): boolean {
+  #mayRepeat(call: SendingCall): boolean {
     if (!isLast(call)) return true;
     // Without an id, a server that has lost the transfer would take it as new.
     if (this.#hasRun && call.requestId === undefined) return false;
-    return (this.#session.keyed ?? this.#settings.keyed) ||
-      IDEMPOTENT_METHODS.includes(this.#session.link.request.method);
+    return (this.#session.keyed ?? this.#session.settings.keyed) ||
+      IDEMPOTENT_METHODS.includes(this.#session.endpoint.request.method);
   }
 
-  #stalled(call: Delivery): Failure {
+  #stalled(call: SendingCall): CallFailure {
     const error = new SplitError(
-      `Packet ${indexOf(call)} to ${this.#session.link.where} has stalled: ` +
-        `stallTimeoutMs is ${this.#settings.stallTimeoutMs}`,
+      `Packet ${
+        indexOf(call)
+      } to ${this.#session.endpoint.where} has stalled: ` +
+        `stallTimeoutMs is ${this.#session.settings.stallTimeoutMs}`,
     );
-    const failure = new Failure(error, "no");
-    return this.#mayRepeat(call) ? failure : this.#unrepeated(failure);
+    const failure = new CallFailure(error, "no");
+    return this.#mayRepeat(call) ? failure : this.#explainNoRepeat(failure);
   }
 
-  #unrepeated(failure: Failure): Failure {
+  #explainNoRepeat(failure: CallFailure): CallFailure {
     failure.error.message += this.#hasRun
       ? ". The handler was run, but its answer could not be had"
       : ". The handler may have run, so the call was not repeated; " +
@@ -306,10 +302,10 @@ export class Courier {
 }
 
 /** Whether the call is the one that makes its request whole, if none is lost. */
-function isLast(call: Delivery): boolean {
+function isLast(call: SendingCall): boolean {
   return call.kind === "seal" || call.index === call.count! - 1;
 }
 
-function indexOf(call: Delivery): number {
+function indexOf(call: SendingCall): number {
   return call.kind === "seal" ? call.count : call.index;
 }

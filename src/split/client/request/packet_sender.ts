@@ -1,45 +1,41 @@
-// Keeps several packets of a request under way, and reports on them.
+// Keeps several packets of a request under way, and reports their progress.
 import { SplitError } from "../../../engine/error.ts";
 import type { Envelope } from "../../wire/envelope.ts";
 import type { PacketCall } from "../../wire/query.ts";
 import { type Body, lengthOf, type Payload } from "../body/body.ts";
-import { Courier } from "./packet_retrier.ts";
-import type { Settings, SplitProgress } from "../options.ts";
+import { PacketRetrier } from "./packet_retrier.ts";
+import type { SplitProgress } from "../options.ts";
 import type { PacketSize } from "./packet_size.ts";
 import type { Session } from "../call/session.ts";
-import { Window } from "../call/concurrency.ts";
+import { Concurrency } from "../call/concurrency.ts";
 
-/** The packets of one session. One that fails closes it. */
-export class Pipeline {
+const REQUEST_LIMITS = [
+  "maxRequestBytes",
+  "maxPackets",
+  "maxOwnerBytes",
+  "maxStoredBytes",
+] as const;
+
+/** Sends the packets of one session. A packet that fails closes the session. */
+export class PacketSender {
   readonly session: Session;
-  readonly courier: Courier;
+  readonly retrier: PacketRetrier;
+  readonly body: Body;
   readonly packetSize: PacketSize;
-  /** The totals that progress is reported with. */
-  totals: () => Pick<SplitProgress, "totalBytes" | "totalPackets"> = () => ({
-    totalBytes: undefined,
-    totalPackets: 0,
-  });
-  #onProgress: Settings["onProgress"];
-  #body: Body;
-  #window: Window;
+  /** Gives the totals for `onProgress`. Set it before the first packet is sent. */
+  totals!: () => Pick<SplitProgress, "totalBytes" | "totalPackets">;
+  #concurrency: Concurrency;
   #pending = new Set<Promise<unknown>>();
   #hasGrown = false;
   #bytes = 0;
   #packets = 0;
 
-  /** Makes one for the packets of `body`. */
-  constructor(
-    session: Session,
-    body: Body,
-    packetSize: PacketSize,
-    settings: Settings,
-  ) {
+  constructor(session: Session, body: Body, packetSize: PacketSize) {
     this.session = session;
-    this.courier = new Courier(session, settings);
+    this.retrier = new PacketRetrier(session);
     this.packetSize = packetSize;
-    this.#body = body;
-    this.#onProgress = settings.onProgress;
-    this.#window = new Window(settings.concurrency);
+    this.body = body;
+    this.#concurrency = new Concurrency(session.settings.concurrency);
   }
 
   /** Sends a packet, and gives its reply. One that `isGrown` gets a single try. */
@@ -48,34 +44,31 @@ export class Pipeline {
     payload: Payload,
     isGrown = false,
   ): Promise<Envelope> {
-    const { packetSize, courier } = this;
+    const { packetSize, retrier } = this;
     const [length, startedAt] = [lengthOf(payload), performance.now()];
     this.#hasGrown ||= isGrown;
     const mayBeCapped = (): boolean =>
       length > packetSize.provenBytes && packetSize.mayShrink(length) &&
-      this.#body.canRewind();
-    const reply = await courier.deliver(call, payload, {
-      isGrown,
-      mayBeCapped,
-    });
+      this.body.canRewind();
+    const reply = await retrier.deliver(call, payload, isGrown, mayBeCapped);
     const ms = performance.now() - startedAt;
     packetSize.note(length, ms);
-    // A short packet says little about the link, and so does a window that is not
-    // used. Grown packets fill the link with no more calls.
+    // The concurrency learns only from full packets of the first size, and only while it
+    // is what limits the calls. Grown packets fill the link without more calls.
     if (
       length * 2 > packetSize.bytes && !isGrown &&
       !(this.#hasGrown && packetSize.mayGrow) &&
-      this.#window.size <= this.session.maxCalls
-    ) this.#window.note(packetSize.bytes, ms);
-    if (reply.status === "success" && !courier.mayBeWhole) {
+      this.#concurrency.calls <= this.session.maxCalls
+    ) this.#concurrency.note(packetSize.bytes, ms);
+    if (reply.status === "success" && !retrier.mayBeWhole) {
       throw new SplitError("The server answered before the request was whole");
     }
-    this.count(length);
+    this.reportPacket(length);
     return reply;
   }
 
   /** Counts a packet as under way until it is `sent`. */
-  start(sent: Promise<unknown>): void {
+  track(sent: Promise<unknown>): void {
     sent.then(
       () => this.#pending.delete(sent),
       (error) => this.session.close(error),
@@ -84,43 +77,37 @@ export class Pipeline {
   }
 
   /** Takes progress back to where the request is cut anew. */
-  countFrom(bytes: number, packets: number): void {
+  rewindProgress(bytes: number, packets: number): void {
     [this.#bytes, this.#packets] = [bytes, packets];
   }
 
   /** Reports a packet as done. */
-  count(bytes: number): void {
+  reportPacket(bytes: number): void {
     const done = { bytes: this.#bytes += bytes, packets: ++this.#packets };
-    this.#onProgress?.({ phase: "upload", ...done, ...this.totals() });
+    const { onProgress } = this.session.settings;
+    onProgress?.({ phase: "upload", ...done, ...this.totals() });
   }
 
   /** Waits until another packet may start, with fewer than `most` under way. */
-  async room(most = Infinity): Promise<void> {
+  async awaitRoom(most = Infinity): Promise<void> {
     while (
       this.#pending.size >=
-        Math.min(most, this.#window.size, this.session.maxCalls)
+        Math.min(most, this.#concurrency.calls, this.session.maxCalls)
     ) {
       await Promise.race(this.#pending);
     }
   }
 
-  /** Waits until all have arrived. */
+  /** Waits until all packets under way have arrived. */
   async drain(): Promise<void> {
     await Promise.all(this.#pending);
   }
 
-  /** Fails at once where the server would refuse only after all that it allows. */
+  /** Throws at once if the request is over a limit that the server has announced. */
   checkLimits(bytes: number, count: number): void {
-    const amounts = {
-      maxRequestBytes: bytes,
-      maxPackets: count,
-      maxOwnerBytes: bytes,
-      maxStoredBytes: bytes,
-    };
-    for (const [name, amount] of Object.entries(amounts)) {
-      const limit = this.session.announced.limits
-        ?.[name as keyof typeof amounts];
-      if (amount <= (limit ?? Infinity)) continue;
+    for (const name of REQUEST_LIMITS) {
+      const limit = this.session.announced.limits?.[name] ?? Infinity;
+      if ((name === "maxPackets" ? count : bytes) <= limit) continue;
       throw new SplitError(
         `A request of ${bytes} bytes in ${count} packets is over the server's ` +
           `limit: ${name} is ${limit}`,

@@ -4,7 +4,7 @@ import { isBrowser } from "../browser.ts";
 
 const FIRST_BYTES = 1_000_000;
 const LEAST_BYTES = 16_000;
-/** The size of a grown packet. With only two sizes, a call that resumes can work out where the held packets lie. */
+/** With only two sizes, a client that resumes can work out where the stored packets lie. */
 export const GROWN_BYTES = 8_000_000;
 /** Where a packet takes longer, the link is full, and larger ones would only lose more in a failure. */
 const SLOW_MS = 4000;
@@ -15,9 +15,9 @@ export class PacketSize {
   bytes: number;
   /** The longest packet that has arrived. */
   provenBytes = 0;
-  /** Whether grown packets may be sent. Once that ends, it stays so. */
+  /** Whether packets of `GROWN_BYTES` may be sent. Once false, this stays false. */
   mayGrow: boolean;
-  /** Whether the size is the client's own first choice still. */
+  /** Whether the size is still the default: none was given, and none has failed. */
   isDefault: boolean;
   /** Whether a body that fits one packet may be followed by an empty one. */
   mayPad = true;
@@ -28,7 +28,8 @@ export class PacketSize {
     this.bytes = given ?? FIRST_BYTES;
     this.#isGiven = given !== undefined;
     this.isDefault = !this.#isGiven;
-    // Elsewhere more calls fill a link as well, and small packets take less memory.
+    // Only a browser limits connections. Elsewhere, more calls fill a link with less
+    // memory.
     this.mayGrow = this.isDefault && canSeek && isBrowser();
   }
 

@@ -4,18 +4,19 @@ import { SplitError } from "../../../engine/error.ts";
 import type { Envelope } from "../../wire/envelope.ts";
 import { UNKNOWN_REQUEST } from "../../../engine/refusals.ts";
 import type { Body } from "../body/body.ts";
-import { measured } from "../body/open_body.ts";
+import { withSize } from "../body/open_body.ts";
 import { sendCounted } from "./counted_request.ts";
-import { Failure, type Link } from "../call/endpoint.ts";
-import { openTransfer, OpenUpload, type Sent } from "./open_request.ts";
-import type { Settings } from "../options.ts";
+import type { Endpoint } from "../call/endpoint.ts";
+import { CallFailure } from "../call/failure.ts";
+import { OpenRequest, openTransfer, type SendResult } from "./open_request.ts";
+import type { ClientSettings } from "../options.ts";
 import { PacketSize } from "./packet_size.ts";
-import { Pipeline } from "./packet_sender.ts";
+import { PacketSender } from "./packet_sender.ts";
 import { keyFor, sendResumed } from "./resume.ts";
 import { Session } from "../call/session.ts";
 
 /** A request that has arrived, with the first envelope of its answer. */
-export interface Uploaded {
+export interface SentRequest {
   session: Session;
   first: Envelope;
 }
@@ -25,44 +26,43 @@ const MOST_FRESH_STARTS = 3;
 const WORTH_GROWING_BYTES = 24_000_000;
 
 /** Sends the whole body. If that fails, the transfer is released, unless it can be resumed. */
-export async function upload(
-  link: Link,
+export async function sendRequest(
+  endpoint: Endpoint,
   body: Body,
-  settings: Settings,
-): Promise<Uploaded> {
+  settings: ClientSettings,
+): Promise<SentRequest> {
   const patience = new Patience(settings);
   const packetSize = new PacketSize(settings.packetSize, body);
   let freshStarts = Math.min(settings.retries ?? Infinity, MOST_FRESH_STARTS);
-  let key = settings.resumeKey && await keyFor(settings.resumeKey, link);
+  let key = settings.resumeKey && await keyFor(settings.resumeKey, endpoint);
 
-  async function sendAfresh(pipeline: Pipeline): Promise<Sent> {
-    // A stream that ends within one packet needs no question.
+  async function sendAfresh(sender: PacketSender): Promise<SendResult> {
+    // A stream that ends within one packet gets a size here, which saves asking the
+    // server.
     if (body.size === undefined) await body.read(0, packetSize.bytes + 1);
     if (
       body.size === undefined ||
       (packetSize.mayGrow && body.size >= WORTH_GROWING_BYTES)
     ) {
-      const reply = await pipeline.session.ask({ kind: "status" });
-      if (!(reply instanceof Failure) && reply.offers?.resume) {
-        const id = packetSize.mayGrow
-          ? undefined
-          : await openTransfer(pipeline, body);
-        return await new OpenUpload(pipeline, body, id).send();
+      const reply = await sender.session.ask({ kind: "status" });
+      if (!(reply instanceof CallFailure) && reply.offers?.resume) {
+        const id = packetSize.mayGrow ? undefined : await openTransfer(sender);
+        return await new OpenRequest(sender, id).send();
       }
     }
-    const sized = await measured(body);
-    return await sendCounted(pipeline, body = sized);
+    const sized = await withSize(body);
+    return await sendCounted(sender, body = sized);
   }
 
   while (true) {
-    const session = new Session(link, patience, settings.stallTimeoutMs, key);
-    const pipeline = new Pipeline(session, body, packetSize, settings);
+    const session = new Session(endpoint, patience, settings, key);
+    const sender = new PacketSender(session, body, packetSize);
     try {
-      const first =
-        await (key ? sendResumed(pipeline, body) : sendAfresh(pipeline));
+      const first = await (key ? sendResumed(sender) : sendAfresh(sender));
       if (typeof first === "object") return { session, first };
       if (first === "unoffered") key = undefined;
-      // A store whose files were damaged has dropped them, and has run nothing.
+      // The server may await packets because its store dropped damaged ones. It has run no
+      // handler, so a fresh start is safe.
       else if (
         first !== "again" &&
         (!session.keyed || !body.canRewind() || freshStarts-- <= 0)
@@ -74,12 +74,12 @@ export async function upload(
       session.close();
     } catch (failure) {
       session.close(failure);
-      if (!(failure instanceof Failure)) throw failure;
+      if (!(failure instanceof CallFailure)) throw failure;
       const isCapped = (failure.isCap || failure.isLikelyCap) &&
         packetSize.shrink(Math.min(packetSize.bytes, body.size ?? Infinity));
       // A server that restarts with its memory empty has not run the handler.
       const isForgotten = failure.refusal?.message === UNKNOWN_REQUEST &&
-        session.sawOutage && !pipeline.courier.mayBeWhole && freshStarts-- > 0;
+        session.sawOutage && !sender.retrier.mayBeWhole && freshStarts-- > 0;
       if (!(isCapped || isForgotten) || !body.canRewind()) throw failure.error;
     }
   }

@@ -1,4 +1,5 @@
-// Compares a body with what the server holds of an earlier call.
+// Compares a body with the packets that the server has stored from an earlier
+// `splitFetch`.
 import { SplitError } from "../../../engine/error.ts";
 import type { Envelope } from "../../wire/envelope.ts";
 import {
@@ -12,21 +13,21 @@ import type { Body } from "../body/body.ts";
 import type { Session } from "../call/session.ts";
 
 /** A packet on the server. */
-export interface Held {
+interface ListedPacket {
   length: number;
   fingerprint: string | null | undefined;
 }
 
-/** A call leaves no longer run of missing packets than it has under way. */
+/** No more packets in a row can be missing than a client has calls under way. */
 const WIDEST_GAP = 32;
 
 /** The server's list of packets, fetched a page at a time. */
-export class HeldPackets {
+export class StoredPackets {
   #session: Session;
-  #page = new Map<number, Held>();
+  #page = new Map<number, ListedPacket>();
   #pageEnd = 0;
   #unlisted: number;
-  /** The run of missing packets that was last measured. */
+  /** The gap of missing packets that was last measured. */
   #gap: { end: number; firstGrown?: number } = { end: 0 };
 
   /** `first` is the reply to the call that took the transfer over. */
@@ -37,22 +38,22 @@ export class HeldPackets {
   }
 
   /** The packet at `index`, if the server has one. Indexes must not go back. */
-  async get(index: number): Promise<Held | undefined> {
+  async get(index: number): Promise<ListedPacket | undefined> {
     if (index >= this.#pageEnd && this.#unlisted > 0) {
       const reply = await this.#session.ask({
         kind: "list",
         index: this.#pageEnd,
       });
       // What cannot be listed is sent again.
-      if (!("held" in reply)) this.#unlisted = 0;
-      else this.#take(reply);
+      if ("held" in reply) this.#take(reply);
+      else this.#unlisted = 0;
     }
     return this.#page.get(index);
   }
 
   /**
-   * The size of the missing packet at `index`, as it must be for the next held
-   * one to stay in its place. Gives nothing if there is none, or no mix of the
+   * The size that the missing packet at `index` must have for the next stored
+   * packet to keep its place. Gives nothing if none follows, or if no mix of the
    * two sizes leads to its bytes.
    */
   async sizeInGap(
@@ -70,7 +71,7 @@ export class HeldPackets {
       for (let grownOnes = 0; grownOnes <= missing; grownOnes++) {
         const start = offset + grownOnes * grown +
           (missing - grownOnes) * small;
-        if (!await isHeld(body, start, after)) continue;
+        if (!await matchesStored(body, start, after)) continue;
         this.#gap.firstGrown = end - grownOnes;
         break;
       }
@@ -80,28 +81,26 @@ export class HeldPackets {
   }
 
   #take({ held = [] }: Envelope): void {
-    if (
-      !held.every(([, length]) => Number.isSafeInteger(length) && length >= 0)
-    ) {
-      throw new SplitError("The server's list of packets is malformed");
+    this.#page.clear();
+    for (const [index, length, fingerprint] of held) {
+      if (!Number.isSafeInteger(length) || length < 0) {
+        throw new SplitError("The server's list of packets is malformed");
+      }
+      this.#page.set(index, { length, fingerprint });
     }
-    this.#page = new Map(
-      held.map((
-        [index, length, fingerprint],
-      ) => [index, { length, fingerprint }]),
-    );
     this.#pageEnd += LISTED_PACKETS;
     this.#unlisted -= held.length;
   }
 }
 
 /** Whether the body has that packet's bytes at `start`. */
-export async function isHeld(
+export async function matchesStored(
   body: Body,
   start: number,
-  held: Held,
+  listed: ListedPacket,
 ): Promise<boolean> {
-  return await printPart(body, start, held.length) === (held.fingerprint ?? "");
+  return await fingerprintRange(body, start, listed.length) ===
+    (listed.fingerprint ?? "");
 }
 
 /** Whether the body is, byte for byte, the request that `print` describes. */
@@ -110,16 +109,14 @@ export async function isSameRequest(
   print: RequestPrint | undefined,
 ): Promise<boolean> {
   if (!print) return false;
-  const total = print.lengths.reduce(
-    (sum, [length, times]) => sum + length * times,
-    0,
-  );
+  let total = 0;
+  for (const [length, times] of print.lengths) total += length * times;
   if ((body.size ?? total) !== total) return false;
   const fingerprints: string[] = [];
   let start = 0;
   for (const [length, times] of print.lengths) {
     for (let turn = 0; turn < times; turn++, start += length) {
-      const fingerprint = await printPart(body, start, length);
+      const fingerprint = await fingerprintRange(body, start, length);
       if (!fingerprint) return false;
       fingerprints.push(fingerprint);
     }
@@ -128,14 +125,14 @@ export async function isSameRequest(
     await fingerprintOf(fingerprints) === print.fingerprint;
 }
 
-/** Gives nothing if the body ends first. */
-async function printPart(
+/** Fingerprints `length` bytes from `start`. Gives nothing if the body ends first. */
+async function fingerprintRange(
   body: Body,
   start: number,
   length: number,
 ): Promise<string | undefined> {
   const end = start + length;
-  // A stream must keep the whole part, in case it has to be sent.
+  // A stream must keep the whole range, in case it has to be sent.
   const step = body.canSeek ? BLOCK_BYTES : length;
   const fingerprint = new Fingerprint();
   for (let at = start; at < end; at += step) {
