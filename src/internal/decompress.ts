@@ -1,5 +1,6 @@
 // Undoes a Content-Encoding, a little at a time, on every runtime.
 import { ignore } from "./errors.ts";
+import { within } from "./time.ts";
 
 /** A compressed format, by the name that `DecompressionStream` has for it. */
 export type Format = "gzip" | "deflate" | "deflate-raw" | "brotli";
@@ -63,8 +64,9 @@ function onDemand(
   return new ReadableStream({
     async pull(controller) {
       const next = output.read();
+      const settled = next.catch(ignore).then(() => true);
       try {
-        while (!await settlesAtOnce(next) && !ended) {
+        while (!await within(settled, 0) && !ended) {
           const { done, value } = await input.read();
           ended = done;
           await (done ? writer.close() : writer.write(value));
@@ -78,17 +80,6 @@ function onDemand(
       }
     },
     cancel: (reason) => input.cancel(reason),
-  });
-}
-
-/** Whether `promise` settles before the next timer can fire. */
-function settlesAtOnce(promise: Promise<unknown>): Promise<boolean> {
-  return new Promise((resolve) => {
-    const timer = setTimeout(resolve, 0, false);
-    promise.catch(ignore).then(() => {
-      clearTimeout(timer);
-      resolve(true);
-    });
   });
 }
 

@@ -81,10 +81,8 @@ function inflating(format: Format, coding: string, sink: Sink): Sink {
   const stop = (): Promise<void> => output.cancel().catch(ignore);
   drained.catch(stop);
   // A failed write only says that the pipe closed; `drained` has the cause.
-  const feed = (step: Promise<void>): Promise<void> =>
-    step.catch(() => drained);
   return {
-    write: (chunk) => feed(input.write(new Uint8Array(chunk))),
+    write: (chunk) => input.write(new Uint8Array(chunk)).catch(() => drained),
     async close() {
       input.close().catch(ignore);
       await drained;

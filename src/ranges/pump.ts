@@ -14,7 +14,7 @@ const LARGEST_BUFFER = 1 << 20;
  */
 export async function pump(
   body: ReadableStream<Uint8Array> | null,
-  write: (chunk: Uint8Array) => Promise<"enough" | void>,
+  write: (chunk: Uint8Array) => Promise<"enough" | void> | void,
   signal?: AbortSignal,
 ): Promise<"enough" | void> {
   if (!body) return;

@@ -93,15 +93,16 @@ function storedBlock(size) {
   return header;
 }
 
+const stored = Buffer.concat([
+  storedBlock(noise.length),
+  noise,
+  Buffer.of(3),
+]);
+const gzip = zlib.gzipSync(noise, { level: 0 });
+
 test("a body longer than the sample comes right", async () => {
   const mimic = Buffer.concat([storedBlock(1_400_001), noise]);
   const skipping = Buffer.concat([Buffer.from([0xec, 0, 0, 0x70]), noise]);
-  const stored = Buffer.concat([
-    storedBlock(noise.length),
-    noise,
-    Buffer.of(3),
-  ]);
-  const gzip = zlib.gzipSync(noise, { level: 0 });
   for (
     const [name, coding, body, length, expected] of [
       ["mimic", "br", mimic, undefined, mimic],
@@ -121,12 +122,6 @@ test("a body longer than the sample comes right", async () => {
 });
 
 test("a verdict that the body's end refutes is a failure", async () => {
-  const stored = Buffer.concat([
-    storedBlock(noise.length),
-    noise,
-    Buffer.of(3),
-  ]);
-  const gzip = zlib.gzipSync(noise, { level: 0 });
   for (
     const [body, coding, headers] of [
       [stored, "br", {}],

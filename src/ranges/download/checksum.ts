@@ -54,7 +54,6 @@ export async function verify(
   await pump((await Deno.open(path)).readable, (chunk) => {
     signal.throwIfAborted();
     for (const hash of hashes) hash.update(chunk);
-    return Promise.resolve();
   });
   for (const [index, { algorithm, hex, origin }] of checksums.entries()) {
     const actual = hashes[index].digest("hex");

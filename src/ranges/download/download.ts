@@ -2,7 +2,7 @@ import { ignore } from "../../internal/errors.ts";
 import { fromFileUrl } from "../../internal/std.ts";
 import { DownloadError } from "../error.ts";
 import { decodeAndVerify, type VerifiedFile } from "./decode_and_verify.ts";
-import { findName } from "./find_name.ts";
+import { findName, type Located } from "./find_name.ts";
 import {
   type DownloadOptions,
   type DownloadResult,
@@ -48,10 +48,7 @@ export async function download(
 ): Promise<DownloadResult> {
   const settings = resolveSettings(url, options);
   const name = path instanceof URL ? fromFileUrl(path) : path;
-  const { length, written } = await run(
-    settings,
-    () => Promise.resolve({ path: name }),
-  );
+  const { length, written } = await run(settings, () => ({ path: name }));
   return { length, written };
 }
 
@@ -72,7 +69,7 @@ export function downloadInto(
 
 async function run(
   settings: Settings,
-  locate: (sources: Source[]) => Promise<{ path: string; response?: Response }>,
+  locate: (sources: Source[]) => Located | Promise<Located>,
 ): Promise<DownloadResult & { path: string }> {
   settings.signal.throwIfAborted();
   const sources = [settings.url, ...settings.mirrors].map((url) =>

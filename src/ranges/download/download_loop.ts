@@ -6,7 +6,6 @@ import { VersionGuard } from "./version_guard.ts";
 import { exchange } from "./exchange.ts";
 import type { RangeRequest } from "./range_request.ts";
 import type { Settings } from "./options.ts";
-import { RateLimit } from "./rate_limit.ts";
 import { Scheduler } from "./scheduler.ts";
 import type { Source } from "./source.ts";
 import type { Target } from "./target.ts";
@@ -26,10 +25,8 @@ export class DownloadLoop {
   #sources: Source[];
   #target: Target;
   #settings: Settings;
-  #limit: RateLimit | undefined;
   #scheduler: Scheduler;
   #stop = new AbortController();
-  #wake: (() => void) | undefined;
   #mostSaved: number;
 
   /** The first source is the caller's URL, which outranks the mirrors. The target must be locked. */
@@ -37,16 +34,8 @@ export class DownloadLoop {
     this.#sources = sources;
     this.#target = target;
     this.#settings = settings;
-    const { maxBytesPerSecond } = settings;
-    if (maxBytesPerSecond) this.#limit = new RateLimit(maxBytesPerSecond);
-    this.#scheduler = new Scheduler(sources, target, settings, this.#limit);
-    this.guard = new VersionGuard(
-      sources,
-      target,
-      settings,
-      this.#scheduler,
-      () => this.#wake?.(),
-    );
+    this.#scheduler = new Scheduler(sources, target, settings);
+    this.guard = new VersionGuard(sources, target, settings, this.#scheduler);
     this.#mostSaved = target.saved.size;
   }
 
@@ -56,13 +45,13 @@ export class DownloadLoop {
     const signal = AbortSignal.any([this.#settings.signal, this.#stop.signal]);
     const halt = (): void => {
       for (const request of scheduler.requests) request.stop();
-      this.#wake?.();
+      scheduler.wake();
     };
     signal.addEventListener("abort", halt);
     this.#sources[0].asksFromStart = given !== undefined;
     try {
       while (true) {
-        const woken = new Promise<void>((resolve) => this.#wake = resolve);
+        const woken = new Promise<void>((resolve) => scheduler.wake = resolve);
         signal.throwIfAborted();
         for (const request of scheduler.requests) {
           if (scheduler.isSpent(request)) request.stop();
@@ -106,7 +95,7 @@ export class DownloadLoop {
       request,
       target,
       given,
-      limit: this.#limit,
+      limit: scheduler.limit,
       stallTimeoutMs: Math.min(
         settings.stallTimeoutMs,
         isTrial ? MIRROR_TRIAL_MS : Infinity,
@@ -133,9 +122,9 @@ export class DownloadLoop {
       this.#fail(request, failure, span).catch((error) =>
         this.#stop.abort(error)
       );
-    this.#wake?.();
+    scheduler.wake();
     await handled;
-    this.#wake?.();
+    scheduler.wake();
   }
 
   /** The error for a response that has ended well without the byte that it was asked for. */

@@ -10,12 +10,15 @@ import { explainFolder, jobOf, parseResumeFile } from "./resume_file.ts";
 import { RESUME_SUFFIX } from "./side_files.ts";
 import type { Source } from "./source.ts";
 
+/** A target's path, with the first response if it took one to name it. */
+export type Located = { path: string; response?: Response };
+
 /** Gives the path of an unfinished download of this URL, or else the first response and its name. */
 export async function findName(
   folder: string,
   [first]: Source[],
   settings: Settings,
-): Promise<{ path: string; response?: Response }> {
+): Promise<Located> {
   const earlier = await findUnfinished(folder, settings);
   if (earlier) return { path: join(folder, earlier) };
   const response = await open(first, settings);

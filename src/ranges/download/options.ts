@@ -101,18 +101,7 @@ export interface Naming {
 }
 
 /** The options, checked and with their defaults. */
-export interface Settings extends
-  Naming,
-  Pick<
-    DownloadOptions,
-    | "overwrite"
-    | "onProgress"
-    | "fetch"
-    | "decode"
-    | "retries"
-    | "retryForMs"
-    | "maxBytesPerSecond"
-  > {
+export interface Settings extends Naming, Omit<DownloadOptions, "checksum"> {
   url: URL;
   mirrors: URL[];
   headers: Headers;

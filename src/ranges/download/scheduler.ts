@@ -3,7 +3,7 @@ import type { ByteRange } from "../range_set.ts";
 import { RangeRequest } from "./range_request.ts";
 import { OPEN_END, type Settings } from "./options.ts";
 import { Plan } from "./planner.ts";
-import type { RateLimit } from "./rate_limit.ts";
+import { RateLimit } from "./rate_limit.ts";
 import type { Source } from "./source.ts";
 import type { Target } from "./target.ts";
 
@@ -20,21 +20,19 @@ export class Scheduler {
   readonly requests: Set<RangeRequest> = new Set();
   /** Whether a response of this download has shown which version is to be saved. */
   isConfirmed = false;
+  readonly limit: RateLimit | undefined;
+  /** Tells the download loop that there may be more to plan. */
+  wake: () => void = () => {};
   #sources: Source[];
   #target: Target;
   #settings: Settings;
-  #limit: RateLimit | undefined;
 
-  constructor(
-    sources: Source[],
-    target: Target,
-    settings: Settings,
-    limit: RateLimit | undefined,
-  ) {
+  constructor(sources: Source[], target: Target, settings: Settings) {
     this.#sources = sources;
     this.#target = target;
     this.#settings = settings;
-    this.#limit = limit;
+    const { maxBytesPerSecond } = settings;
+    if (maxBytesPerSecond) this.limit = new RateLimit(maxBytesPerSecond);
   }
 
   /** The open responses of a server. */
@@ -137,9 +135,9 @@ export class Scheduler {
         this.#settings.ranges ? source.mostRanges || 1 : 1,
       );
       if (
-        share.length > 0 && !(this.#limit?.isBinding && this.requests.size > 0)
+        share.length > 0 && !(this.limit?.isBinding && this.requests.size > 0)
       ) return this.#request(source, share);
-      if (this.#limit?.isBinding || source.mostRanges === 0) continue;
+      if (this.limit?.isBinding || source.mostRanges === 0) continue;
       const range = plan.takeOver({
         rate: this.#rateOf(source),
         latencyMs: source.latencyMs,

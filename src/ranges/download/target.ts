@@ -22,6 +22,8 @@ const CHECKPOINT_MS = 100;
 export class Target {
   /** The name that the file gets. */
   path: string;
+  /** Where the data file is decoded to. */
+  readonly decodedPath: string;
   /** The bytes of `remote` that the data file holds. */
   saved = new RangeSet();
   /** The version that is being saved, once a response or an earlier download has shown it. */
@@ -51,6 +53,7 @@ export class Target {
 
   private constructor(path: string, settings: Settings) {
     this.path = this.#stem = path;
+    this.decodedPath = decodedPathOf(path);
     this.#settings = settings;
     this.#job = jobOf(settings);
   }
@@ -67,11 +70,6 @@ export class Target {
   /** The file that is written: one beside the target, or a target being patched. */
   get dataPath(): string {
     return this.#resume.dataPathOf({ slot: this.#slot });
-  }
-
-  /** Where that file is decoded to. */
-  get decodedPath(): string {
-    return decodedPathOf(this.#stem);
   }
 
   /** Whether bytes from two responses may be put together. */

@@ -22,8 +22,6 @@ export class VersionGuard {
   #target: Target;
   #settings: Settings;
   #scheduler: Scheduler;
-  /** Tells the loop that there may be more to plan. */
-  #wake: () => void;
   /** The server that showed the version being saved. Only it and the caller's URL may replace that version. */
   #versionSource: Source | undefined;
   #begunAt: number | undefined;
@@ -34,13 +32,11 @@ export class VersionGuard {
     target: Target,
     settings: Settings,
     scheduler: Scheduler,
-    wake: () => void,
   ) {
     this.#sources = sources;
     this.#target = target;
     this.#settings = settings;
     this.#scheduler = scheduler;
-    this.#wake = wake;
     if (target.isOfThisLink) sources[0].version = target.remote;
   }
 
@@ -120,7 +116,7 @@ export class VersionGuard {
     source.granted(span);
     this.#begunAt ??= parseHttpDate(response.headers.get("date")) || undefined;
     this.#place(request, response, found);
-    this.#wake();
+    this.#scheduler.wake();
     return found.layout;
   }
 
@@ -201,7 +197,7 @@ export class VersionGuard {
     this.#versionSource ??= source;
     this.#target.isFromMirror = this.#versionSource !== this.#sources[0];
     this.#scheduler.isConfirmed = true;
-    this.#wake();
+    this.#scheduler.wake();
   }
 
   /** Whether a server may replace the version being saved. A mirror may only if it showed that version, or none is known. */
