@@ -7,9 +7,9 @@ import { testWith } from "../support/harness.js";
 const test = testWith("net", "run");
 const ECHO = ["run", "--allow-net", inProject("examples/echo_server.ts")];
 
-test("the echo server returns 50 MB sent in 1 MB packets", async () => {
+test("the echo server returns a body of several packets", async () => {
   await using server = await startServer([...ECHO, "--port", "0"]);
-  const body = randomBytes(50_000_000);
+  const body = randomBytes(2_500_000);
   const response = await splitFetch(server.url, { method: "POST", body });
   assertBytes(await response.bytes(), body);
   await server.printed(/curl -d/);

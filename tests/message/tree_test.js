@@ -14,6 +14,7 @@ import {
   ResponseMessage,
 } from "../../mod.ts";
 import { build, outline, reread, trees, typed } from "../support/message.js";
+import { casesOf } from "../support/cases.js";
 
 const leaf = (body) => new Message({ body });
 const texts = (message) => message.parts().map((part) => part.text());
@@ -264,7 +265,7 @@ Deno.test("any tree survives writing and reading", () => {
       assertEquals(outline(reread(top)), outline(top));
       assertEquals(top.clone().body, top.body);
     }),
-    { seed: 5, numRuns: 300 },
+    { seed: 5, numRuns: casesOf(300) },
   );
 });
 
@@ -295,6 +296,6 @@ Deno.test("after any changes, body, parts and Content-Length agree", () => {
         assertEquals(outline(reread(top)), outline(top));
       }
     }),
-    { seed: 5, numRuns: 200 },
+    { seed: 5, numRuns: casesOf(200) },
   );
 });

@@ -4,20 +4,24 @@ import { testWith } from "../support/harness.js";
 import { nexusServer } from "../support/nexus.js";
 import { logged, post, runLuau } from "../support/roblox.js";
 import { echo, plainFetch, splitServer } from "../support/split.js";
+import { longTest } from "../support/cases.js";
 
 const test = testWith("net", "read");
 
-test("Luau echoes binary bodies in packets of 1,000,000 bytes", async () => {
-  using server = splitServer();
-  // An echo of 2 MB would nearly fill the fixed heap of this Luau.
-  for (const sizes of [[0], [1], [1e6], [1e6, 1]]) {
-    const input = randomBytes(sizes.reduce((a, b) => a + b));
-    const fetch = logged();
-    assertBytes(await runLuau(post(server), { input, fetch }), input);
-    const packets = fetch.calls.filter(({ method }) => method === "POST");
-    assertEquals(packets.map(({ body }) => body?.length ?? 0), sizes);
-  }
-});
+longTest(
+  "Luau echoes binary bodies in packets of 1,000,000 bytes",
+  async () => {
+    using server = splitServer();
+    // An echo of 2 MB would nearly fill the fixed heap of this Luau.
+    for (const sizes of [[0], [1], [1e6], [1e6, 1]]) {
+      const input = randomBytes(sizes.reduce((a, b) => a + b));
+      const fetch = logged();
+      assertBytes(await runLuau(post(server), { input, fetch }), input);
+      const packets = fetch.calls.filter(({ method }) => method === "POST");
+      assertEquals(packets.map(({ body }) => body?.length ?? 0), sizes);
+    }
+  },
+);
 
 test("Luau gets what RequestAsync would", async () => {
   using server = splitServer((request) => {
@@ -89,7 +93,7 @@ test("Luau runs the handler once, whichever call or reply is lost", async () => 
   assertEquals(nexus.runs, 1);
 });
 
-test("Luau stays under 500 calls a minute over all threads", async () => {
+longTest("Luau stays under 500 calls a minute over all threads", async () => {
   using server = splitServer(echo, { responsePacketSize: 1 });
   const answer = await runLuau(`
     local done = 0

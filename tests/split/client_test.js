@@ -10,9 +10,11 @@ import {
   randomBytes,
   utf8,
 } from "../support/bytes.js";
+import { skipBackOff } from "../support/download_faults.js";
 import { freePort, serve } from "../support/net.js";
 import { echo, plainFetch, splitServer } from "../support/split.js";
 import { eventually, sleep, testWith } from "../support/harness.js";
+import { longTest } from "../support/cases.js";
 
 const test = testWith("net");
 const post = (server, body, options) =>
@@ -79,18 +81,21 @@ test("splitFetch sends every kind of body as fetch does", async () => {
   }
 });
 
-test("packets of any size and density of escapes arrive whole", async () => {
-  for (const responsePacketSize of [15, 1_048_000, 3_000_000]) {
-    using server = splitServer(echo, { responsePacketSize });
-    for (const unit of ["\\", '"', "\x01", "\ufeff", 'a\\"\n']) {
-      const body = utf8(
-        unit.repeat(Math.min(responsePacketSize + 9, 1_100_000)),
-      );
-      const response = await post(server, body, { packetSize: 1_000_000 });
-      assertBytes(await response.bytes(), body);
+longTest(
+  "packets of any size and density of escapes arrive whole",
+  async () => {
+    for (const responsePacketSize of [15, 1_048_000, 3_000_000]) {
+      using server = splitServer(echo, { responsePacketSize });
+      for (const unit of ["\\", '"', "\x01", "\ufeff", 'a\\"\n']) {
+        const body = utf8(
+          unit.repeat(Math.min(responsePacketSize + 9, 1_100_000)),
+        );
+        const response = await post(server, body, { packetSize: 1_000_000 });
+        assertBytes(await response.bytes(), body);
+      }
     }
-  }
-});
+  },
+);
 
 test("splitFetch checks a stream against its length, and decodes gzip", async () => {
   using server = splitServer();
@@ -119,12 +124,16 @@ test("splitFetch works in parallel, reads no further than asked, and reports", a
     async fetch(url, init) {
       peak[init.method] = Math.max(peak[init.method], ++active);
       if (init.method === "GET") reads++;
-      await sleep(2);
-      return fetch(url, init).finally(() => active--);
+      const reply = await fetch(url, init);
+      const bytes = await reply.bytes();
+      active--;
+      return new Response(bytes, reply);
     },
   });
-  await sleep(100);
-  assert(reads <= 4, `${reads} packets were read ahead`);
+  // The replies are in memory, so the client has acted on them before a timer fires.
+  await eventually(() => reads >= 3 && active === 0);
+  await sleep(0);
+  assertEquals(reads, 3, "packets that were read ahead");
   assertEquals((await response.text()).length, 120);
   assertEquals(peak, { POST: 3, GET: 3 });
   const done = { bytes: 120, totalBytes: 120, packets: 30, totalPackets: 30 };
@@ -156,6 +165,7 @@ test("an abort or a cancel at any point releases the transfer", async () => {
 
 test("splitFetch retries 429 and gateway errors, after Retry-After", async () => {
   using server = splitServer();
+  using _ = skipBackOff();
   const failures = [429, 502, 503, 504];
   const times = [];
   const response = await post(server, "abcdefghijklmnop", {
@@ -163,15 +173,16 @@ test("splitFetch retries 429 and gateway errors, after Retry-After", async () =>
       const status = failures.shift();
       times.push(Date.now());
       if (!status) return fetch(url, init);
-      const headers = status === 429 ? { "retry-after": "1" } : {};
+      const headers = status === 429 ? { "retry-after": "0.3" } : {};
       return Promise.resolve(new Response("busy", { status, headers }));
     },
   });
   assertEquals(await response.text(), "abcdefghijklmnop");
-  assert(times[1] - times[0] >= 1000);
+  assert(times[1] - times[0] >= 295);
 });
 
 test("a call that may have run the handler is repeated only when safe", async () => {
+  using _ = skipBackOff();
   for (
     const [body, options, inner, runs] of [
       ["abcdefgh", {}, fetch, 1],

@@ -11,6 +11,7 @@ import {
 } from "../support/bytes.js";
 import { sleep } from "../support/harness.js";
 import { KEY, proxyReply, releasedFetch, silence } from "../support/split.js";
+import { casesOf } from "../support/cases.js";
 
 const anyText = fc.string({
   unit: fc.oneof(
@@ -78,7 +79,7 @@ Deno.test("plain: any text, sizes, order and duplicates", () =>
         assertEquals(await server.store.usage(), { transfers: 0, bytes: 0 });
       },
     ),
-    { seed: 1, numRuns: 150 },
+    { seed: 1, numRuns: casesOf(150) },
   ));
 
 Deno.test("keyed: any body, with every packet repeated at once", () =>
@@ -99,7 +100,7 @@ Deno.test("keyed: any body, with every packet repeated at once", () =>
       }
       assertEquals(server.runs, 1);
     }),
-    { seed: 2, numRuns: 100 },
+    { seed: 2, numRuns: casesOf(100) },
   ));
 
 Deno.test("splitFetch: lost requests, lost replies and late duplicates", async () => {
@@ -110,7 +111,7 @@ Deno.test("splitFetch: lost requests, lost replies and late duplicates", async (
       fc.tuple(anySize, anySize, anySize),
       fc.array(fate, { maxLength: 8 }),
     ),
-    { seed: 3, numRuns: 200 },
+    { seed: 3, numRuns: casesOf(200) },
   );
   // The cases run together, so that their back-off waits overlap.
   await Promise.all(
@@ -154,7 +155,7 @@ Deno.test("splitFetch: stalls, outages, caps and released servers", async () => 
       releasedShare: fc.constantFrom(0, 0, 0.5, 1),
       fates: fc.array(fate, { maxLength: 10 }),
     }),
-    { seed: 4, numRuns: 120 },
+    { seed: 4, numRuns: casesOf(120) },
   );
   await Promise.all(cases.map(async (schedule) => {
     const { seed, size, cap, replyCap, releasedShare, fates } = schedule;

@@ -61,14 +61,20 @@ test("the new parameters stay the handler's own on other calls", async () => {
 
 test("a large answer takes few calls, and its end awaits no release", async () => {
   using server = splitServer(() => new Response(randomBytes(9_000_000)));
-  const counted = counting((url, init) =>
-    url.includes("release") ? silence(init) : fetch(url, init)
-  );
+  const release = Promise.withResolvers();
+  let releaseSignal;
+  const counted = counting((url, init) => {
+    if (!url.includes("release")) return fetch(url, init);
+    releaseSignal = init.signal;
+    return Promise.race([silence(init), release.promise]);
+  });
   let events = 0;
   const onProgress = ({ phase }) => phase === "download" && events++;
   const response = await splitFetch(server.url, { fetch: counted, onProgress });
   assertBytes(await response.bytes(), randomBytes(9_000_000));
   assertEquals([counted.calls.length, events], [5, 141]);
+  assert(!releaseSignal.aborted, "the end waited until the release timed out");
+  release.resolve(new Response());
 });
 
 test("the window grows on a far link, unless concurrency is given", async () => {

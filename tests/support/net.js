@@ -1,11 +1,22 @@
 import { text, utf8 } from "./bytes.js";
 
+/** The calls that the handlers of `serve` have not answered yet. */
+export const unanswered = new Set();
+
 /** Serves `handler` on a free loopback port until disposed. */
 export function serve(handler, port = 0, tls = {}) {
   const stop = new AbortController();
   const server = Deno.serve(
     { hostname: "127.0.0.1", port, signal: stop.signal, onListen() {}, ...tls },
-    handler,
+    (request, info) => {
+      const reply = handler(request, info);
+      if (reply instanceof Promise) {
+        const forget = () => unanswered.delete(reply);
+        unanswered.add(reply);
+        reply.then(forget, forget);
+      }
+      return reply;
+    },
   );
   return {
     port: server.addr.port,

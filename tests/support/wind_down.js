@@ -2,6 +2,7 @@
 // test's last line come to an end, so that all that is left after it is a leak.
 import { Markers } from "../../src/stores/rules/markers.ts";
 import { Registry } from "../../src/stores/rules/registry.ts";
+import { unanswered } from "./net.js";
 
 /** Nobody awaits a client's release of its transfer, which may take two seconds. */
 const GRACE_MS = 2500;
@@ -31,12 +32,16 @@ globalThis.clearTimeout = (timer) => {
   clearTimeout(timer);
 };
 
+// A handler may outlast its stopped server, and start a timer only afterwards.
+const isBusy = () => pendingTimers.size > 0 || unanswered.size > 0;
+
 Deno.test.afterEach(async () => {
   const deadline = performance.now() + GRACE_MS;
   do {
     await new Promise((done) => setTimeout(done, 1));
     for (const owner of expiring) owner.close();
     expiring.clear();
-  } while (pendingTimers.size > 0 && performance.now() < deadline);
+  } while (isBusy() && performance.now() < deadline);
+  unanswered.clear();
   pendingTimers.clear();
 });

@@ -12,6 +12,7 @@ import {
   mapParts,
   responseOf,
 } from "../../support/multipart.js";
+import { casesOf, longTest } from "../../support/cases.js";
 
 const FORM = "multipart/form-data; boundary=b";
 const URL_ENCODED = "application/x-www-form-urlencoded";
@@ -78,7 +79,7 @@ Deno.test("parseFormData gives what formData() gives for ordinary forms", () => 
         await entriesOf(await sent.formData()),
       );
     }),
-    { seed: 14, numRuns: 150 },
+    { seed: 14, numRuns: casesOf(150) },
   );
 });
 
@@ -183,28 +184,38 @@ Deno.test("each limit allows its value, and names itself one past it", async () 
   }
 });
 
-Deno.test("the default limits stop endless forms early, and cancel them", async () => {
-  const filler = "x".repeat(65_536);
-  const query = { "content-type": URL_ENCODED };
-  const announced = { "content-type": FORM, "content-length": "9999999999" };
-  for (
-    const [name, mostSent, source] of [
-      ["maxFieldSize", 1.2e6, endless(field("a", ""), filler)],
-      ["maxFileSize", 68e6, endless(file("a", "a", ""), filler)],
-      ["maxFields", 6e4, endless(field("a", ""), field("a", ""))],
-      ["maxFiles", 8e3, endless(field("a", ""), file("a", "a", ""))],
-      ["maxTotalFieldSize", 17e6, endless("\r\n", field("a", filler))],
-      ["maxFieldSize", 3.4e6, endless("a=", filler, query)],
-      ["maxHeaderSize", 3.4e6, endless("a", filler, query)],
-      ["maxFields", 3e3, endless("a", "&a", query)],
-      ["maxTotalSize", 0, endless("x", "x", announced)],
-    ]
-  ) {
-    const error = await assertRejects(() => read(source), MultipartError, name);
-    assert(source.sent <= mostSent, `${name}: ${source.sent} bytes were read`);
-    assert(source.reason === error);
-  }
-});
+longTest(
+  "the default limits stop endless forms early, and cancel them",
+  async () => {
+    const filler = "x".repeat(65_536);
+    const query = { "content-type": URL_ENCODED };
+    const announced = { "content-type": FORM, "content-length": "9999999999" };
+    for (
+      const [name, mostSent, source] of [
+        ["maxFieldSize", 1.2e6, endless(field("a", ""), filler)],
+        ["maxFileSize", 68e6, endless(file("a", "a", ""), filler)],
+        ["maxFields", 6e4, endless(field("a", ""), field("a", ""))],
+        ["maxFiles", 8e3, endless(field("a", ""), file("a", "a", ""))],
+        ["maxTotalFieldSize", 17e6, endless("\r\n", field("a", filler))],
+        ["maxFieldSize", 3.4e6, endless("a=", filler, query)],
+        ["maxHeaderSize", 3.4e6, endless("a", filler, query)],
+        ["maxFields", 3e3, endless("a", "&a", query)],
+        ["maxTotalSize", 0, endless("x", "x", announced)],
+      ]
+    ) {
+      const error = await assertRejects(
+        () => read(source),
+        MultipartError,
+        name,
+      );
+      assert(
+        source.sent <= mostSent,
+        `${name}: ${source.sent} bytes were read`,
+      );
+      assert(source.reason === error);
+    }
+  },
+);
 
 Deno.test("what is no whole form is an error that says why", async () => {
   const nameless = bodyOf("--b\r\n\r\nlost\r\n", field("a", "1"));

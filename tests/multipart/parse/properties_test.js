@@ -10,6 +10,7 @@ import {
   outcomeOf,
   responseOf,
 } from "../../support/multipart.js";
+import { casesOf } from "../../support/cases.js";
 
 const anyName = fc.string({
   unit: fc.oneof(
@@ -47,7 +48,7 @@ Deno.test("encoding and then parsing is the identity", () =>
         assertEquals(read, parts);
       },
     ),
-    { seed: 1, numRuns: 200 },
+    { seed: 1, numRuns: casesOf(200) },
   ));
 
 Deno.test("any cut gives the same parts or the same error", () => {
@@ -93,7 +94,7 @@ Deno.test("any cut gives the same parts or the same error", () => {
         );
       },
     ),
-    { seed: 2, numRuns: 5000 },
+    { seed: 2, numRuns: casesOf(5000) },
   );
 });
 
@@ -125,7 +126,7 @@ Deno.test("a delimiter is found at any place in a long chunk", () => {
         assertEquals(outcomeOf(cut(bytes, size), { boundary }), { parts });
       },
     ),
-    { seed: 3, numRuns: 400 },
+    { seed: 3, numRuns: casesOf(400) },
   );
 });
 
@@ -165,7 +166,7 @@ Deno.test("runs of small parts meet each limit as single bytes do", () => {
         );
       },
     ),
-    { seed: 4, numRuns: 200 },
+    { seed: 4, numRuns: casesOf(200) },
   );
 });
 
@@ -195,7 +196,7 @@ Deno.test("with onDefect, a body cut anywhere gives a start of its parts", () =>
         assertEquals(outcome.parts, expected);
       },
     ),
-    { seed: 5, numRuns: 500 },
+    { seed: 5, numRuns: casesOf(500) },
   ));
 
 Deno.test("any cut gives the same form or the same error", () => {
@@ -230,6 +231,6 @@ Deno.test("any cut gives the same form or the same error", () => {
         );
       },
     ),
-    { seed: 6, numRuns: 300 },
+    { seed: 6, numRuns: casesOf(300) },
   );
 });

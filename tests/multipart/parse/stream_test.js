@@ -23,7 +23,12 @@ function endless() {
   const source = { pulls: 0 };
   source.body = new ReadableStream({
     start: (out) => out.enqueue(utf8("--b\r\n\r\n")),
-    pull: (out) => out.enqueue(new Uint8Array(1000).fill(++source.pulls)),
+    pull(out) {
+      // A reader that never holds back must fail its test, and not hang it.
+      if (source.pulls < 100) {
+        out.enqueue(new Uint8Array(1000).fill(++source.pulls));
+      }
+    },
     cancel: () => source.cancelled = true,
   });
   return source;
@@ -60,7 +65,8 @@ for (const [name, partsOf] of Object.entries(READERS)) {
     const source = endless();
     for await (const part of partsOf(source.body)) {
       await part.body.getReader().read();
-      await sleep(20);
+      // Streams in memory move by microtasks, so all pulls precede any timer.
+      await sleep(0);
       assert(source.pulls < 6, `${source.pulls} pulls`);
       break;
     }

@@ -3,6 +3,7 @@ import fc from "fast-check";
 import { MultipartError, TransferDecoderStream } from "../../../mod.ts";
 import { cut, join } from "../../support/bytes.js";
 import { fromLatin1, latin1 } from "../../support/multipart.js";
+import { casesOf } from "../../support/cases.js";
 
 /** The decoded byte string, or the error's code and offset. */
 async function decode(encoding, input, sizes = [input.length]) {
@@ -47,7 +48,7 @@ Deno.test("TransferDecoderStream refuses an encoding that it does not know", () 
 });
 
 const sizes = fc.array(fc.integer({ min: 1, max: 9 }), { minLength: 1 });
-const RUNS = { seed: 14, numRuns: 300 };
+const RUNS = { seed: 14, numRuns: casesOf(300) };
 
 Deno.test("transfer decoding does not depend on where chunks are cut", async () => {
   const unit = fc.constantFrom(..."== \t\r\n4Af/*", "\r\n", "YWJj", "=3D");

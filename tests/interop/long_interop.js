@@ -1,0 +1,12 @@
+// Runs in full the files that `deno task test` shortens with `casesOf` or `longTest`.
+import { runInFull } from "../support/cases.js";
+
+runInFull();
+await import("../message/tree_test.js");
+await import("../multipart/form/form_test.js");
+await import("../multipart/parse/properties_test.js");
+await import("../multipart/parse/transfer_decoder_test.js");
+await import("../split/client_test.js");
+await import("../split/properties_test.js");
+// Luau itself needs WebAssembly, and CI runs this file without it too.
+if (globalThis.WebAssembly) await import("../roblox/client_test.js");
