@@ -1,5 +1,5 @@
-// How long a job keeps trying: a few times to reach its server, and then for a while.
-import { backOff } from "./retry.ts";
+// Decides how long a job retries: a few times until it reaches its server, then for a set time.
+import { backOff, type Pace } from "./retry.ts";
 
 const RETRIES = 5;
 const RETRY_FOR_MS = 120_000;
@@ -11,21 +11,20 @@ export interface Attempts {
   /** Whether the time without progress has run out. Counts no failure. */
   isOverdue(): boolean;
   /** Like `spend`, but waits for the next try. Rejects if `signal` aborts. */
-  wait(
-    retryAfter: string | null | undefined,
-    signal: AbortSignal,
-  ): Promise<boolean>;
+  wait(retryAfter?: string | null, signal?: AbortSignal): Promise<boolean>;
 }
 
-/** The options `retries` and `retryForMs`, over all calls of one job. */
+/** Applies the options `retries` and `retryForMs` to all calls of one job. */
 export class Patience {
   #retries: number | undefined;
   #retryForMs: number | undefined;
+  #pace: Pace | undefined;
   #wasReached = false;
   #progressAt = 0;
 
-  /** A given `retries` holds alone, unless `retryForMs` is given too. */
-  constructor(options: { retries?: number; retryForMs?: number }) {
+  /** If only `retries` is given, there is no time limit. `pace` replaces the usual waits. */
+  constructor(options: { retries?: number; retryForMs?: number }, pace?: Pace) {
+    this.#pace = pace;
     this.#retries = options.retries;
     this.#retryForMs = options.retryForMs;
   }
@@ -35,7 +34,7 @@ export class Patience {
     this.#wasReached = true;
   }
 
-  /** Notes that the job has come further. */
+  /** Notes that the job has made progress, which restarts the time limit. */
   progressed(): void {
     this.#wasReached = true;
     this.#progressAt = Date.now();
@@ -59,7 +58,7 @@ export class Patience {
       spend,
       isOverdue,
       wait: async (retryAfter, signal) =>
-        spend() && await backOff(failures - 1, retryAfter, signal),
+        spend() && await backOff(failures - 1, retryAfter, signal, this.#pace),
     };
   }
 }

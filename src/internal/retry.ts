@@ -35,17 +35,18 @@ export function pause(
 export async function backOff(
   attempt: number,
   retryAfter: string | null | undefined,
-  signal: AbortSignal,
+  signal?: AbortSignal,
+  pace: Pace = RETRY_PACE,
 ): Promise<boolean> {
   const asked = parseRetryAfter(retryAfter ?? "");
   if (asked > LONGEST_RETRY_AFTER_MS) return false;
   if (asked > 0) await delay(asked, { signal });
-  await pause(attempt, RETRY_PACE, signal);
+  await pause(attempt, pace, signal);
   return true;
 }
 
 function parseRetryAfter(value: string): number {
-  // Some servers send an ISO date, or another zone. With a zone, it is clear.
+  // Some servers send an ISO date or a zone other than GMT. Any date with a zone is accepted.
   const hasZone = /:\d\d(\.\d+)? ?(Z|UTC|GMT|(GMT)?[+-]\d\d:?\d\d)$/i.test(
     value,
   );

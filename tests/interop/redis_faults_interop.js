@@ -1,4 +1,5 @@
 // RedisStore when its connection goes wrong, with a URL and with a user's client.
+import { Socket } from "node:net";
 import { createClient } from "@redis/client";
 import { assert, assertEquals, assertMatch, assertRejects } from "@std/assert";
 import { RedisStore } from "../../src/split/redis/mod.ts";
@@ -39,6 +40,20 @@ async function assertUnavailable(server, cause) {
   assertMatch(server.errors.at(-1).message, cause);
 }
 
+/** Resolves once any socket is given `length` bytes or more in one write. */
+function nextWriteOf(length) {
+  const { write } = Socket.prototype;
+  return new Promise((resolve) => {
+    Socket.prototype.write = function (chunk, ...rest) {
+      if (chunk.length >= length) {
+        Socket.prototype.write = write;
+        resolve();
+      }
+      return write.call(this, chunk, ...rest);
+    };
+  });
+}
+
 for (const source of ["url", "client"]) {
   Deno.test(`with a ${source}, a blocked event loop breaks no transaction`, async () => {
     await using redis = await redisServer();
@@ -51,12 +66,13 @@ for (const source of ["url", "client"]) {
     const body = new Uint8Array(16_000_000);
     // Each body fills the socket, so its EXEC is still unsent when the loop stops.
     Deno.kill(redis.pid, "SIGSTOP");
+    const written = nextWriteOf(body.length);
     const commits = times(8, (at) => store.commit(caller, `${at}`, body));
     // An early failure must not end the test while Redis is stopped.
-    commits.catch(() => {});
-    await sleep(50);
+    await Promise.race([written, commits.catch(() => {})]);
     Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 5500);
-    await sleep(50);
+    // Timers fire in order, so all that fell due meanwhile fire before this one.
+    await sleep(1);
     Deno.kill(redis.pid, "SIGCONT");
     assert((await commits).every(Number.isInteger));
     using server = splitServer(echo, { store });

@@ -2,7 +2,7 @@
 import { assert, assertEquals, assertMatch, assertRejects } from "@std/assert";
 import { splitFetch } from "../../mod.ts";
 import { RedisStore } from "../../src/split/redis/mod.ts";
-import { eventually, sleep } from "../support/harness.js";
+import { eventually } from "../support/harness.js";
 import { freePort } from "../support/net.js";
 import { tempDir } from "../support/process.js";
 import {
@@ -155,7 +155,7 @@ Deno.test("a seal whose reply was lost can be repeated", async () => {
   assertEquals(await store.seal(caller, "repeat", request), whole);
 });
 
-Deno.test("a waiting request that the release has gone on with is not dropped", async () => {
+Deno.test("a waiting request that an older version has gone on with is not dropped", async () => {
   const before = await (await released()).load("src/split/redis/mod.ts");
   await using redis = await redisServer();
   await using store = new RedisStore({ url: redis.url });
@@ -173,7 +173,13 @@ Deno.test("a waiting request that the release has gone on with is not dropped", 
   await send(store, a, 0, 50_000);
   await send(store, b, 0, 40_000);
   assertEquals(await send(store, b, 1, 20_000), "maxStoredBytes");
-  await sleep(2);
+  // The older server's use shows only as a later deadline, so Redis's clock must move.
+  const redisMs = async () => {
+    const [seconds, micros] = (await redis.cli("TIME")).split("\n");
+    return seconds * 1000 + Math.floor(micros / 1000);
+  };
+  const refusedAt = await redisMs();
+  await eventually(async () => await redisMs() > refusedAt);
   assertEquals(await send(older, b, 1, 1000), "reserved");
   assertEquals(await send(store, a, 1, 20_000), "maxStoredBytes");
   assertEquals((await store.inspect(b)).bytes, 41_000);

@@ -1,4 +1,4 @@
-// Servers with a bucket, without one, and of the first release, on one Redis.
+// Servers with a bucket, without one, and of version 0.1.0, on one Redis.
 import { assert, assertEquals, assertMatch } from "@std/assert";
 import { createHash } from "node:crypto";
 import * as current from "../../mod.ts";
@@ -12,10 +12,10 @@ import { fakeBucket } from "../support/s3.js";
 import { echo, KEY, splitServer } from "../support/split.js";
 
 const K = `&splitKey=${KEY}`;
-const release = await released();
+const firstVersion = await released();
 const old = {
-  ...release.library,
-  ...await release.load("src/split/redis/mod.ts"),
+  ...firstVersion.library,
+  ...await firstVersion.load("src/split/redis/mod.ts"),
 };
 const KINDS = ["released", "plain", "bucket"];
 

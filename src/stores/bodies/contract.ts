@@ -1,4 +1,4 @@
-// What RedisStore asks of a place for bytes.
+// What RedisStore needs of a service that keeps its packets outside Redis.
 
 /**
  * Keeps objects for a `RedisStore`, which chooses their names and says when

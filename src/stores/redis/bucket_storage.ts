@@ -1,28 +1,23 @@
 // Keeps a transfer's bytes in a bucket, and their places in Redis: format 2.
 import { crc32 } from "node:zlib";
 import { ignore } from "../../internal/errors.ts";
-import type {
-  SplitCaller,
-  SplitOutcome,
-  SplitReading,
-  SplitRefusal,
-} from "../contract.ts";
-import { costOf, HEARTBEAT_MS, randomId } from "../conventions.ts";
+import type { SplitCaller, SplitReading, SplitRefusal } from "../contract.ts";
+import { costOf, HEARTBEAT_MS } from "../conventions.ts";
 import type { RedisBodies } from "../bodies/contract.ts";
-import type { Arrival, Keeper, Part, Run } from "./storage.ts";
+import type { Intake, PacketStorage, Run, Segment } from "./storage.ts";
 import { fetchPlaces } from "./object_reader.ts";
 import { ObjectWriter, type Place } from "./object_writer.ts";
-import { asReadings, type Reply } from "./replies.ts";
+import { asReadings, type StepReply } from "./replies.ts";
 import type { Script } from "./script.ts";
 
 const ANSWER = "answer";
 const NOWHERE: Place = [0, 0, 0, 0];
 
 /** Every object is in the bucket before the step that lets anyone read it. */
-export class BucketKeeper implements Keeper {
+export class BucketStorage implements PacketStorage {
   #script: Script;
   #bodies: RedisBodies;
-  /** By `<transfer>/<group>`. An upload, and a run of the handler, each stay on one server. */
+  /** Writers by `<transfer>/<group>`. An intake or a run stays on one server. */
   #writers = new Map<string, ObjectWriter>();
 
   constructor(script: Script, bodies: RedisBodies) {
@@ -30,40 +25,36 @@ export class BucketKeeper implements Keeper {
     this.#bodies = bodies;
   }
 
-  spill(arrival: Arrival, part: Uint8Array): Promise<void> {
-    const writer = this.#writerOf(arrival, arrival.upload);
-    writer.push(part);
+  spill(intake: Intake, bytes: Uint8Array): Promise<void> {
+    const writer = this.#writerOf(intake, intake.name);
+    writer.push(bytes);
     return writer.flush();
   }
 
   async commit(
-    arrival: Arrival,
+    intake: Intake,
     body: Uint8Array,
     tag?: string,
-  ): Promise<Reply<"commit">> {
-    const writer = this.#writerOf(arrival, arrival.upload);
+  ): Promise<StepReply<"commit">> {
+    const writer = this.#writerOf(intake, intake.name);
     writer.push(body);
-    await writer.end().finally(() => this.abandon(arrival));
+    await writer.end().finally(() => this.abandon(intake));
     const size = writer.objects.reduce((sum, [, , length]) => sum + length, 0);
     const text = JSON.stringify(writer.objects);
-    return await this.#script.run({
-      step: "commit",
-      ...arrival,
-      tag,
-      size,
-      text,
-    });
+    const { caller, transfer, name } = intake;
+    const args = { caller, transfer, intake: name, tag, size, text };
+    return await this.#script.run("commit", args);
   }
 
-  abandon(arrival: Arrival): Promise<void> {
-    return this.#dropWriter(arrival, arrival.upload);
+  abandon(intake: Intake): Promise<void> {
+    return this.#dropWriter(intake, intake.name);
   }
 
-  async take(run: Run, index: number): Promise<Part[] | undefined> {
-    const found = await this.#script.run({ step: "take", ...run, index });
+  async take(run: Run, index: number): Promise<Segment[] | undefined> {
+    const found = await this.#script.run("take", { ...run, index });
     if (found === null) return undefined;
-    const [upload, , json] = found;
-    const group = `${run.transfer}/${upload}`;
+    const [intake, , json] = found;
+    const group = `${run.transfer}/${intake}`;
     return (JSON.parse(json!) as Place[]).map((place) => ({
       length: place[2],
       fetch: async () => (await fetchPlaces(this.#bodies, group, [place]))[0],
@@ -75,23 +66,15 @@ export class BucketKeeper implements Keeper {
     packets: Uint8Array[],
   ): Promise<"appended" | SplitRefusal> {
     const writer = this.#writerOf(run, ANSWER);
-    const fields = {
-      first: writer.pushes,
-      count: packets.length,
-      cost: costOf(packets),
-    };
+    const args = { ...run, first: writer.pushes, count: packets.length };
+    const cost = costOf(packets);
     const places = packets.map((packet) =>
       JSON.stringify(
         [...writer.push(packet), packet.length, crc32(packet)] satisfies Place,
       )
     );
     try {
-      const reply = await this.#script.run({
-        step: "append",
-        ...run,
-        ...fields,
-        places,
-      });
+      const reply = await this.#script.run("append", { ...args, cost, places });
       await (reply === "appended"
         ? writer.flush()
         : this.#dropWriter(run, ANSWER));
@@ -102,14 +85,11 @@ export class BucketKeeper implements Keeper {
     }
   }
 
-  async finish(
-    run: Run,
-    { summary, failed }: SplitOutcome,
-  ): Promise<number | SplitRefusal> {
-    // The server's own heartbeat has stopped, and the last puts may outlast the lease.
+  async endAnswer(run: Run, failed: boolean): Promise<void> {
+    // The engine's heartbeat has stopped by now, and the last puts may outlast the lease.
     const heartbeat = setInterval(() => {
       this.#script.leases.hold(run);
-      this.#script.run({ step: "renew", ...run }).catch(ignore);
+      this.#script.run("renew", run).catch(ignore);
     }, HEARTBEAT_MS);
     try {
       if (!failed) await this.#writerOf(run, ANSWER).end();
@@ -117,13 +97,6 @@ export class BucketKeeper implements Keeper {
       await this.#dropWriter(run, ANSWER);
       clearInterval(heartbeat);
     }
-    const fields = {
-      failed,
-      randomId: randomId(),
-      text: summary,
-      cost: summary.length,
-    };
-    return await this.#script.run({ step: "finish", ...run, ...fields });
   }
 
   /** Reads packets of an answer, or gives nothing if its bytes are in Redis. */
@@ -132,12 +105,8 @@ export class BucketKeeper implements Keeper {
     id: number,
     indexes: number[],
   ): Promise<SplitReading[] | undefined> {
-    const fields = {
-      caller,
-      responseId: `${id}`,
-      indexes: indexes.map(String),
-    };
-    const found = await this.#script.run({ step: "places", ...fields });
+    const args = { caller, responseId: `${id}`, indexes: indexes.map(String) };
+    const found = await this.#script.run("places", args);
     if (found === null) return undefined;
     if (typeof found === "string") return indexes.map(() => found);
     const [transfer, listed] = found;
@@ -145,20 +114,17 @@ export class BucketKeeper implements Keeper {
     const places = listed.map((json): Place =>
       json ? JSON.parse(json) : NOWHERE
     );
+    const group = `${transfer}/${ANSWER}`;
     let fetched: Uint8Array[];
     try {
-      fetched = await fetchPlaces(
-        this.#bodies,
-        `${transfer}/${ANSWER}`,
-        places,
-      );
+      fetched = await fetchPlaces(this.#bodies, group, places);
     } catch (error) {
       // The transfer may have ended meanwhile, and its objects with it.
-      const now = await this.#script.run({ step: "places", ...fields });
+      const now = await this.#script.run("places", args);
       if (typeof now === "string") return indexes.map(() => now);
       throw error;
     }
-    const reply = await this.#script.run({ step: "read", ...fields, transfer });
+    const reply = await this.#script.run("read", { ...args, transfer });
     return asReadings(
       reply,
       id,
@@ -170,13 +136,9 @@ export class BucketKeeper implements Keeper {
     const name = `${transfer}/${group}`;
     const writer = this.#writers.get(name) ??
       new ObjectWriter(async (number, bytes) => {
-        // If it is not needed, the step that would make it count is refused too.
-        const isNeeded = await this.#script.run({
-          step: "record",
-          transfer,
-          group,
-          number,
-        });
+        // An unneeded object can be skipped, because its `commit` or `finish` will be refused.
+        const args = { transfer, group, number };
+        const isNeeded = await this.#script.run("record", args);
         if (isNeeded) await this.#bodies.put(`${name}/${number}`, bytes);
       });
     this.#writers.set(name, writer);

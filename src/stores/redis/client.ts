@@ -1,4 +1,4 @@
-// Talks to one Redis client, and keeps its transactions whole.
+// Sends whole transactions through one Redis client.
 // deno-lint-ignore-file no-import-prefix
 import { Buffer } from "node:buffer";
 import { createClient, RESP_TYPES } from "npm:@redis/client@6.4.0";
@@ -30,7 +30,7 @@ export async function transact(
 ): Promise<unknown[]> {
   // The client would queue the command until Redis is back.
   if (!client.isReady) throw new Error("The Redis client is not connected");
-  // The rest of a chain is not sent on a new connection, without its MULTI.
+  // A `chainId` stops the client from sending the rest, without MULTI, after a reconnect.
   const options = { ...COMMAND_OPTIONS, chainId: Symbol() };
   const send = (command: Command): Promise<unknown> =>
     client.sendCommand(command.map(asArgument) as never, options as never);
@@ -57,8 +57,8 @@ export async function discard(client: RedisClient): Promise<void> {
   await transact(client, [["DISCARD"]]).catch(ignore);
 }
 
-/** A client of our own. It is never reconnected, only replaced. */
-export class OwnLink {
+/** A client that the store opened itself. It is never reconnected, only replaced. */
+export class OwnClient {
   #client: RedisClient & { isOpen: boolean; destroy(): void };
   #ready: Promise<unknown>;
   #users = 0;
@@ -69,7 +69,7 @@ export class OwnLink {
     // The client's own timeout would take a busy event loop for a silent Redis.
     const socket = { reconnectStrategy: false, connectTimeout: 0 } as const;
     const client = createClient({ url, socket, RESP: 2 });
-    // Each failure also rejects the commands that it affects.
+    // The event can be ignored, because a failure also rejects the commands that it affects.
     client.on("error", ignore);
     this.#client = client;
     this.#ready = client.connect();

@@ -3,7 +3,7 @@ import { setBackgroundTimeout, type Timer } from "../../internal/time.ts";
 import {
   type Command,
   discard,
-  OwnLink,
+  OwnClient,
   type RedisClient,
   transact,
 } from "./client.ts";
@@ -11,29 +11,28 @@ import { UnexpectedReply } from "./replies.ts";
 import { SendWindow } from "./send_window.ts";
 
 /** Commands to run as one transaction, and how to read their replies. */
-export interface Exchange<Result> {
-  /** In order. */
+export interface Transaction<Result> {
   commands: Command[];
-  /** About how many bytes of packets it moves, either way. */
+  /** Roughly the bytes of packets that are sent or received. */
   bytes: number;
-  /** Throws an `UnexpectedReply` unless it understands them. */
+  /** Reads the replies, or throws an `UnexpectedReply`. */
   parse(replies: unknown[]): Result;
 }
 
 /** Silence is counted in ticks, so that a blocked event loop is not taken for it. */
 const TICKS = 4;
-/** A tick that is late counts this little: a busy loop needs several turns to send and read. */
+/** A late tick counts as this fraction, since a busy loop needs several turns to send and read. */
 const LATE_TICK = 0.1;
-/** How much of a lease a renewal should spend behind packets. */
+/** A renewal should wait behind packets for at most this share of a lease. */
 const QUEUED_SHARE_OF_LEASE = 0.1;
 
-/** A client of the caller's, or one of our own that is opened when needed. */
+/** Uses the application's client, or opens its own when it needs one. */
 export class Connection {
   #source: RedisClient | string;
   #timeoutMs: number;
   #window: SendWindow;
-  /** The last is in use. The others still await replies. */
-  #links: OwnLink[] = [];
+  /** The last client takes new commands. Earlier ones still await replies. */
+  #ownClients: OwnClient[] = [];
   #waiting = new Map<(error: Error) => void, Promise<unknown>>();
   #silentTicks = 0;
   #timer: Timer | undefined;
@@ -55,8 +54,8 @@ export class Connection {
     return this.#closed;
   }
 
-  /** Gives what the exchange makes of its replies. */
-  send<Result>(exchange: Exchange<Result>): Promise<Result> {
+  /** Runs the transaction, and gives its parsed replies. */
+  send<Result>(transaction: Transaction<Result>): Promise<Result> {
     if (this.#closed) {
       return Promise.reject(new Error("The RedisStore is closed"));
     }
@@ -67,11 +66,11 @@ export class Connection {
     const result = new Promise<Result>((resolve, reject) => {
       fail = reject;
       this.#window.run(
-        exchange.bytes,
+        transaction.bytes,
         () =>
           typeof source === "string"
-            ? this.#sendOnOwn(source, exchange)
-            : sendOnBorrowed(source, exchange),
+            ? this.#sendOnOwn(source, transaction)
+            : sendOnBorrowed(source, transaction),
       ).then(resolve, reject).finally(() => {
         if (this.#waiting.delete(reject)) this.#silentTicks = 0;
       });
@@ -90,36 +89,36 @@ export class Connection {
 
   async #sendOnOwn<Result>(
     url: string,
-    exchange: Exchange<Result>,
+    transaction: Transaction<Result>,
     mayRepeat = true,
   ): Promise<Result> {
-    const link = this.#connect(url);
+    const client = this.#connect(url);
     try {
-      return exchange.parse(await link.transact(exchange.commands));
+      return transaction.parse(await client.transact(transaction.commands));
     } catch (error) {
-      if (error instanceof UnexpectedReply) link.destroy();
+      if (error instanceof UnexpectedReply) client.destroy();
       if (!isFromReplica(error)) throw error;
       // A replica has changed nothing, and the URL may lead to the primary by now.
-      link.retire();
+      client.retire();
       if (!mayRepeat) throw error;
-      return await this.#sendOnOwn(url, exchange, false);
+      return await this.#sendOnOwn(url, transaction, false);
     }
   }
 
   /** Connects on demand, so that service resumes with the first call that can. */
-  #connect(url: string): OwnLink {
-    if (!this.#links.at(-1)?.isUsable) {
-      this.#links = this.#links.filter((link) => link.isOpen);
-      this.#links.push(new OwnLink(url));
+  #connect(url: string): OwnClient {
+    if (!this.#ownClients.at(-1)?.isUsable) {
+      this.#ownClients = this.#ownClients.filter((client) => client.isOpen);
+      this.#ownClients.push(new OwnClient(url));
     }
-    return this.#links.at(-1)!;
+    return this.#ownClients.at(-1)!;
   }
 
   #disconnect(): void {
-    for (const link of this.#links.splice(0)) link.destroy();
+    for (const client of this.#ownClients.splice(0)) client.destroy();
   }
 
-  /** A long queue is no fault while replies keep coming. */
+  /** Fails all waiting commands once Redis has been silent for `timeoutMs`. Any reply resets that. */
   #watch(): Timer {
     const tickMs = this.#timeoutMs / TICKS;
     const lateAt = performance.now() + 2 * tickMs;
@@ -138,10 +137,10 @@ export class Connection {
   }
 }
 
-/** The caller's client is never closed, because they may be using it too. */
+/** Uses the application's client, and never closes it: other code may be using it. */
 async function sendOnBorrowed<Result>(
   client: RedisClient,
-  { commands, parse }: Exchange<Result>,
+  { commands, parse }: Transaction<Result>,
 ): Promise<Result> {
   try {
     return parse(await transact(client, commands));

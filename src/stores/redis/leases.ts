@@ -3,12 +3,12 @@ import { setBackgroundTimeout, type Timer } from "../../internal/time.ts";
 import { HEARTBEAT_MS } from "../conventions.ts";
 import type { Run } from "./storage.ts";
 
-/** A run that misses this many heartbeats, although timers fire, has been given up. */
+/** A run that misses more heartbeats than this, while timers fire, is taken to have ended. */
 const MISSED_BEATS = 3;
 
 /**
  * A run renews its lease from a timer. Under heavy I/O, timers can wait for longer
- * than a lease while calls are still served, so those calls renew in their place.
+ * than a lease while calls are still served, so their steps renew the leases.
  */
 export class Leases {
   #renew: (run: Run) => void;

@@ -4,13 +4,13 @@ import { setBackgroundTimeout, type Timer } from "../../internal/time.ts";
 import type { RedisBodies } from "../bodies/contract.ts";
 import type { Script } from "./script.ts";
 
-/** Objects looked at in one step, and so the most that are deleted at once. */
-const BATCH = 32;
-/** Lets the ends of several transfers share a round. */
+/** One step checks this many objects, which also bounds the deletes under way. */
+const OBJECTS_PER_STEP = 32;
+/** A hurried round waits this long, so that transfers that end together share it. */
 const SOON_MS = 50;
 
-/** Runs in the background from the start, and keeps no process alive. */
-export class Collector {
+/** Deletes in rounds from the moment it is made. Its timer keeps no process alive. */
+export class ObjectDeleter {
   #script: Script;
   #bodies: RedisBodies;
   #leaseMs: number;
@@ -20,7 +20,7 @@ export class Collector {
   #isHurried = false;
   #isFailing = false;
 
-  /** What a server has not deleted within `leaseMs` is lent out again. */
+  /** An object that is not deleted within `leaseMs` is offered again, to any server. */
   constructor(
     script: Script,
     bodies: RedisBodies,
@@ -41,7 +41,7 @@ export class Collector {
     if (this.#state === "waiting") this.#wait();
   }
 
-  /** Leaves the rest to other servers. */
+  /** Stops the rounds. Other servers delete what is left. */
   close(): void {
     this.#state = "closed";
     clearTimeout(this.#timer);
@@ -53,34 +53,30 @@ export class Collector {
     this.#timer = setBackgroundTimeout(() => {
       this.#state = "collecting";
       this.#isHurried = false;
-      // That Redis is down is reported by the calls that need it.
-      this.#collect().catch(ignore).then(() => {
+      // A failure of Redis is ignored here, because the calls that need Redis report it.
+      this.#deleteDue().catch(ignore).then(() => {
         if (this.#state !== "closed") this.#wait();
       });
     }, this.#isHurried ? SOON_MS : this.#leaseMs / 2);
   }
 
-  async #collect(): Promise<void> {
-    const fields = { most: BATCH, leaseMs: this.#leaseMs };
+  async #deleteDue(): Promise<void> {
+    const args = { most: OBJECTS_PER_STEP, leaseMs: this.#leaseMs };
     for (let goesOn = true; goesOn;) {
-      const [doomed, hasMore] = await this.#script.run({
-        step: "collect",
-        ...fields,
-      });
+      const [due, hasMore] = await this.#script.run("collect", args);
       const outcomes = await Promise.allSettled(
-        doomed.map(([name]) => this.#bodies.delete(name)),
+        due.map(([name]) => this.#bodies.delete(name)),
       );
-      const objects = doomed
-        .filter(([, isFinal], at) =>
-          isFinal && outcomes[at].status === "fulfilled"
-        )
-        .map(([name]) => name);
+      // An object that is not final may still be put, so Redis must remember it.
+      const objects = due.flatMap(([name, isFinal], at) =>
+        isFinal && outcomes[at].status === "fulfilled" ? [name] : []
+      );
       if (objects.length > 0) {
-        await this.#script.run({ step: "collected", objects });
+        await this.#script.run("collected", { objects });
       }
       const failure = outcomes.find((outcome) => outcome.status === "rejected");
       const wasFailing = this.#isFailing;
-      if (doomed.length > 0) this.#isFailing = failure !== undefined;
+      if (due.length > 0) this.#isFailing = failure !== undefined;
       if (failure && !wasFailing) this.#report(failure.reason);
       goesOn = hasMore !== null && !failure;
     }

@@ -1,9 +1,9 @@
-// Gathers bytes into objects, because a bucket is far and charges by the request.
+// Gathers bytes into large objects, because each put is slow and is billed.
 import { crc32 } from "node:zlib";
 import { ignore } from "../../internal/errors.ts";
 import { concat } from "../../internal/std.ts";
 
-/** An object is put once it has this much. */
+/** An object is put once it has this many bytes. */
 export const OBJECT_BYTES = 8 * 1024 * 1024;
 
 /** Where some bytes are, among the objects of a group. It is stored as JSON. */
@@ -18,10 +18,10 @@ export type Place = [
 export class ObjectWriter {
   /** How many times `push` was called. */
   pushes = 0;
-  /** Each whole object so far. */
+  /** The place of each object whose put has started. */
   readonly objects: Place[] = [];
   #put: (number: number, bytes: Uint8Array) => Promise<void>;
-  #parts: Uint8Array[] = [];
+  #pieces: Uint8Array[] = [];
   #length = 0;
   #putting: Promise<void> = Promise.resolve();
 
@@ -33,17 +33,17 @@ export class ObjectWriter {
   push(bytes: Uint8Array): [object: number, start: number] {
     const start = this.#length;
     this.pushes++;
-    this.#parts.push(bytes);
+    this.#pieces.push(bytes);
     this.#length += bytes.length;
     return [this.objects.length, start];
   }
 
-  /** Starts a put if there are `least` bytes. Throws if the one before failed. */
+  /** Starts a put if `least` bytes are waiting. Throws if the previous put failed. */
   async flush(least = OBJECT_BYTES): Promise<void> {
     if (this.#length < least) return;
     await this.#putting;
-    const parts = this.#parts.splice(0);
-    const bytes = parts.length === 1 ? parts[0] : concat(parts);
+    const pieces = this.#pieces.splice(0);
+    const bytes = pieces.length === 1 ? pieces[0] : concat(pieces);
     const number = this.objects.length;
     this.objects.push([number, 0, bytes.length, crc32(bytes)]);
     this.#length = 0;

@@ -38,21 +38,21 @@ export interface RedisStoreOptions {
 }
 
 /** Checked options, with their defaults. */
-export interface Settings
+export interface RedisSettings
   extends Required<Omit<RedisStoreOptions, "url" | "client" | "bodies">> {
   source: RedisClient | string;
   bodies: RedisBodies | undefined;
 }
 
 /** Throws a `TypeError` or `RangeError` that names a bad option. */
-export function resolveOptions(options: RedisStoreOptions): Settings {
+export function resolveOptions(options: RedisStoreOptions): RedisSettings {
   const { prefix = "piecewise:", timeoutMs, leaseMs, bodies, onError } =
     options;
   if (typeof prefix !== "string") {
     throw new TypeError(`Option prefix must be a string: got ${show(prefix)}`);
   }
   if (bodies !== undefined && typeof bodies?.put !== "function") {
-    // It may be the options of S3Bodies, with their secrets, so it is not shown.
+    // The value is not shown, since it may be the options of S3Bodies, with their secrets.
     throw new TypeError("Option bodies must be an S3Bodies");
   }
   return {

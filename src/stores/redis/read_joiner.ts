@@ -12,23 +12,23 @@ type ReadAll = (
   bytes: number,
 ) => Promise<SplitReading[]>;
 
-interface Batch {
+interface JoinedRead {
   indexes: number[];
   readings: Promise<SplitReading[]>;
 }
 
-/** Reads the packets of finished answers. */
-export class AnswerReader {
+/** Gathers the reads made in one turn of the event loop, and makes them together. */
+export class ReadJoiner {
   #readAll: ReadAll;
-  #batchBytes: number;
-  #open = new Map<string, Batch>();
-  /** The largest seen, since a packet's size is not known before it is read. */
+  #mostBytes: number;
+  #open = new Map<string, JoinedRead>();
+  /** The largest packet so far. It stands in for sizes, which are unknown before a read. */
   #packetBytes = USUAL_PACKET_BYTES;
 
-  /** Each call of `readAll` is for about `batchBytes` at most. */
-  constructor(readAll: ReadAll, batchBytes: number) {
+  /** Each call of `readAll` is for about `mostBytes` at most. */
+  constructor(readAll: ReadAll, mostBytes: number) {
     this.#readAll = readAll;
-    this.#batchBytes = batchBytes;
+    this.#mostBytes = mostBytes;
   }
 
   /** Gives one packet of the answer `id`, and notes that it was read. */
@@ -38,24 +38,24 @@ export class AnswerReader {
     id: number,
   ): Promise<SplitReading> {
     const name = `${id} ${caller.keepsAnswer} ${scopeOf(caller)}`;
-    let batch = this.#open.get(name);
-    if (!batch || this.#isFull(batch)) {
+    let joined = this.#open.get(name);
+    if (!joined || this.#isFull(joined)) {
       const indexes: number[] = [];
       const readings = Promise.resolve().then(() => {
         this.#open.delete(name);
-        return this.#readBatch(caller, id, indexes);
+        return this.#readJoined(caller, id, indexes);
       });
-      this.#open.set(name, batch = { indexes, readings });
+      this.#open.set(name, joined = { indexes, readings });
     }
-    const at = batch.indexes.push(index) - 1;
-    return (await batch.readings)[at];
+    const at = joined.indexes.push(index) - 1;
+    return (await joined.readings)[at];
   }
 
-  #isFull({ indexes }: Batch): boolean {
-    return (indexes.length + 1) * this.#packetBytes > this.#batchBytes;
+  #isFull({ indexes }: JoinedRead): boolean {
+    return (indexes.length + 1) * this.#packetBytes > this.#mostBytes;
   }
 
-  async #readBatch(
+  async #readJoined(
     caller: SplitCaller,
     id: number,
     indexes: number[],

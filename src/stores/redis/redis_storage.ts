@@ -1,23 +1,18 @@
 // Keeps a transfer's bytes in Redis itself: format 1.
 import { concat } from "../../internal/std.ts";
-import type {
-  SplitCaller,
-  SplitOutcome,
-  SplitReading,
-  SplitRefusal,
-} from "../contract.ts";
-import { costOf, NoRoom, randomId, transferEnded } from "../conventions.ts";
-import type { Arrival, Keeper, Part, Run } from "./storage.ts";
-import { asReadings, NEEDS_BODIES, type Reply } from "./replies.ts";
+import type { SplitCaller, SplitReading, SplitRefusal } from "../contract.ts";
+import { costOf, NoRoom, transferEnded } from "../conventions.ts";
+import type { Intake, PacketStorage, Run, Segment } from "./storage.ts";
+import { asReadings, NEEDS_BODIES, type StepReply } from "./replies.ts";
 import type { Script } from "./script.ts";
 
 /** Redis's default `proto-max-bulk-len`. */
 const LARGEST_PACKET = 512 * 1024 * 1024;
 
 /** Packets are written and read by plain commands beside the script. */
-export class RedisKeeper implements Keeper {
+export class RedisStorage implements PacketStorage {
   #script: Script;
-  // An upload, and a run of the handler, each stay on one server.
+  // These maps can be local, because an intake or a run stays on one server.
   #spilled = new Map<string, Uint8Array[]>();
   #packetsAppended = new Map<string, number>();
 
@@ -25,13 +20,13 @@ export class RedisKeeper implements Keeper {
     this.#script = script;
   }
 
-  /** A server with `bodies` spills even into a transfer that another opened without. */
+  /** Gathers a packet in memory. A server with `bodies` spills even if the transfer is in Redis. */
   // deno-lint-ignore require-await -- steps reject, and never throw
-  async spill({ upload }: Arrival, part: Uint8Array): Promise<void> {
-    const parts = this.#spilled.get(upload) ?? [];
-    this.#spilled.set(upload, parts);
-    parts.push(part);
-    if (costOf(parts) > LARGEST_PACKET) {
+  async spill({ name }: Intake, bytes: Uint8Array): Promise<void> {
+    const pieces = this.#spilled.get(name) ?? [];
+    this.#spilled.set(name, pieces);
+    pieces.push(bytes);
+    if (costOf(pieces) > LARGEST_PACKET) {
       throw new NoRoom(
         "A packet is too large for its transfer, which is kept in Redis",
       );
@@ -39,33 +34,34 @@ export class RedisKeeper implements Keeper {
   }
 
   commit(
-    { caller, transfer, upload }: Arrival,
+    { caller, transfer, name }: Intake,
     body: Uint8Array,
     tag?: string,
-  ): Promise<Reply<"commit">> {
-    const parts = this.#spilled.get(upload);
-    this.#spilled.delete(upload);
+  ): Promise<StepReply<"commit">> {
+    const pieces = this.#spilled.get(name);
+    this.#spilled.delete(name);
     const key = this.#script.requestKey(transfer);
     return this.#script.runAfterWrite(
-      ["HSET", key, upload, parts ? concat([...parts, body]) : body],
-      { step: "commit", caller, upload, key, tag },
+      ["HSET", key, name, pieces ? concat([...pieces, body]) : body],
+      "commit",
+      { caller, intake: name, key, tag },
     );
   }
 
-  abandon({ upload }: Arrival): Promise<void> {
-    this.#spilled.delete(upload);
+  abandon({ name }: Intake): Promise<void> {
+    this.#spilled.delete(name);
     return Promise.resolve();
   }
 
-  async take(run: Run, index: number): Promise<Part[] | undefined> {
-    const found = await this.#script.run({ step: "take", ...run, index });
+  async take(run: Run, index: number): Promise<Segment[] | undefined> {
+    const found = await this.#script.run("take", { ...run, index });
     if (found === null) return undefined;
     const [field, length] = found;
     const key = this.#script.requestKey(run.transfer);
     const fetch = async (): Promise<Uint8Array> => {
       const packet = await this.#script.removePacket(key, field, length);
       if (packet === null) throw transferEnded();
-      // The buffer is given away, so no other reply may share it.
+      // The caller takes over the buffer, so a buffer shared with other replies is copied.
       return packet.buffer.byteLength === length
         ? new Uint8Array(packet.buffer)
         : new Uint8Array(packet);
@@ -84,7 +80,8 @@ export class RedisKeeper implements Keeper {
     const [count, cost] = [packets.length, costOf(packets)];
     const reply = await this.#script.runAfterWrite(
       ["HSET", key, ...fields],
-      { step: "append", ...run, key, first, count, cost },
+      "append",
+      { ...run, key, first, count, cost },
     );
     if (reply === "appended") {
       this.#packetsAppended.set(run.transfer, first + count);
@@ -92,18 +89,9 @@ export class RedisKeeper implements Keeper {
     return reply;
   }
 
-  finish(
-    run: Run,
-    { summary, failed }: SplitOutcome,
-  ): Promise<number | SplitRefusal> {
+  endAnswer(run: Run): Promise<void> {
     this.#packetsAppended.delete(run.transfer);
-    const fields = {
-      failed,
-      randomId: randomId(),
-      text: summary,
-      cost: summary.length,
-    };
-    return this.#script.run({ step: "finish", ...run, ...fields });
+    return Promise.resolve();
   }
 
   /** Reads packets of about `bytes` in all, in one step. */
@@ -118,7 +106,8 @@ export class RedisKeeper implements Keeper {
       this.#script.answerKey(caller, id),
       fields,
       bytes,
-      { step: "read", caller, indexes: fields, responseId: `${id}` },
+      "read",
+      { caller, indexes: fields, responseId: `${id}` },
     ).catch(explainWrongType);
     return asReadings(reply, id, packets);
   }

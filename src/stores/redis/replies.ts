@@ -1,12 +1,7 @@
 // What each step of the script may reply. Anything else is a fault, never a result.
-import type {
-  SplitCommitment,
-  SplitHolding,
-  SplitReading,
-  SplitRefusal,
-} from "../contract.ts";
+import type { SplitHolding, SplitReading, SplitRefusal } from "../contract.ts";
 
-/** What a server is told that cannot reach a transfer's bytes. */
+/** The error for a server without `bodies` that meets a transfer in a bucket. */
 export const NEEDS_BODIES =
   "The bytes of this transfer are in a bucket, and this RedisStore has no bodies option";
 
@@ -102,11 +97,11 @@ const SHAPES = {
   places: either(refusal, nothing, list(text, many(either(text, nothing)))),
 };
 
-/** A function of the script's `steps`. */
+/** The name of a function in the script's table `steps`. */
 export type StepName = keyof typeof SHAPES;
 
 /** What the step replies. */
-export type Reply<Name extends StepName> = Of<typeof SHAPES[Name]>;
+export type StepReply<Name extends StepName> = Of<typeof SHAPES[Name]>;
 
 const decoder = new TextDecoder();
 
@@ -114,22 +109,15 @@ const decoder = new TextDecoder();
 export function parseReply<Name extends StepName>(
   step: Name,
   raw: unknown,
-): Reply<Name> {
+): StepReply<Name> {
   const reply = asText(raw);
-  if (SHAPES[step](reply)) return reply as Reply<Name>;
+  if (SHAPES[step](reply)) return reply as StepReply<Name>;
   throw new UnexpectedReply(step, raw);
-}
-
-/** Names the fields of a reply to `commit` or `seal`. */
-export function asCommitment(reply: Reply<"commit">): SplitCommitment {
-  if (!Array.isArray(reply)) return reply;
-  const [transfer, head, count, bytes] = reply;
-  return { transfer, head, count, bytes };
 }
 
 /** Names the fields of a reply to `inspect` or `takeOver`. */
 export function asHolding(
-  reply: Reply<"inspect">,
+  reply: StepReply<"inspect">,
 ): SplitHolding | SplitRefusal {
   if (typeof reply === "string") return reply;
   if (reply.length === 1) return { state: reply[0] };
@@ -149,7 +137,7 @@ export function asHolding(
 
 /** Joins a reply to `read` with the packets that it covers. */
 export function asReadings(
-  reply: Reply<"read">,
+  reply: StepReply<"read">,
   id: number,
   packets: (Uint8Array | null)[],
 ): SplitReading[] {

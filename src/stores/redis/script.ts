@@ -1,9 +1,9 @@
-// Runs one step of the Lua script.
+// Assembles the Lua script, and runs its steps.
 import { createHash } from "node:crypto";
 import { ignore } from "../../internal/errors.ts";
 import type { SplitCaller } from "../contract.ts";
 import { scopeOf } from "../conventions.ts";
-import type { Connection, Exchange } from "./connection.ts";
+import type { Connection, Transaction } from "./connection.ts";
 import { Leases } from "./leases.ts";
 import type { Command } from "./client.ts";
 import { OBJECTS_SCRIPT } from "./lua/objects.ts";
@@ -11,16 +11,15 @@ import { RECORDS_SCRIPT } from "./lua/records.ts";
 import {
   parsePackets,
   parseReply,
-  type Reply,
   type StepName,
+  type StepReply,
 } from "./replies.ts";
 import { RESUME_SCRIPT } from "./lua/resume.ts";
 import { ROOM_SCRIPT } from "./lua/room.ts";
 import { STEPS_SCRIPT } from "./lua/steps.ts";
 
-/** A step's name and arguments. The script sees all but `text` as JSON. */
-interface Step<Name extends StepName = StepName> {
-  step: Name;
+/** A step's arguments. The script gets `text` as it is, and the rest as JSON. */
+interface StepArgs {
   caller?: SplitCaller;
   text?: string;
   [field: string]: unknown;
@@ -29,7 +28,7 @@ interface Step<Name extends StepName = StepName> {
 const SCRIPT =
   `${RECORDS_SCRIPT}${ROOM_SCRIPT}${STEPS_SCRIPT}${RESUME_SCRIPT}${OBJECTS_SCRIPT}
 sweep(8)
-local result = steps[call.step]()
+local result = steps[args.step]()
 expireShared()
 return result
 `;
@@ -40,9 +39,9 @@ function hash(text: string): string {
   return createHash("sha256").update(text).digest("base64url");
 }
 
-/** The script, on one connection and under one prefix. */
+/** Runs steps on one connection and under one prefix. */
 export class Script {
-  /** The runs on this server. Each step first renews them, if timers have not. */
+  /** The leases of this server's runs. Each step first renews them if timers are late. */
   readonly leases: Leases;
   #connection: Connection;
   #base: string;
@@ -55,7 +54,7 @@ export class Script {
     this.#leaseMs = leaseMs;
     this.leases = new Leases(
       leaseMs,
-      (run) => this.run({ step: "renew", ...run }).catch(ignore),
+      (run) => this.run("renew", run).catch(ignore),
     );
   }
 
@@ -75,26 +74,30 @@ export class Script {
   }
 
   /** Gives the step's reply, with its strings as text. */
-  run<Name extends StepName>(step: Step<Name>): Promise<Reply<Name>> {
-    return this.#runCached(step, {
+  run<Name extends StepName>(
+    step: Name,
+    args: StepArgs,
+  ): Promise<StepReply<Name>> {
+    return this.#runCached({ step, ...args }, {
       commands: [],
       bytes: 0,
-      parse: ([reply]) => parseReply(step.step, reply),
+      parse: ([reply]) => parseReply(step, reply),
     });
   }
 
   /** Like `run`, in one transaction with a `write`, whose key the step must expire. */
   runAfterWrite<Name extends StepName>(
     write: Command,
-    step: Step<Name>,
-  ): Promise<Reply<Name>> {
+    step: Name,
+    args: StepArgs,
+  ): Promise<StepReply<Name>> {
     this.leases.catchUp();
-    // Not by hash: a miss would leave the key without an expiry.
-    const script = ["EVAL", SCRIPT, ...this.#argumentsOf(step)];
+    // The script is sent whole, since a miss of its hash would leave the key without an expiry.
+    const script = ["EVAL", SCRIPT, ...this.#encode({ step, ...args })];
     return this.#connection.send({
       commands: [write, script],
       bytes: write.reduce((sum, arg) => sum + arg.length, SCRIPT.length),
-      parse: ([, reply]) => parseReply(step.step, reply),
+      parse: ([, reply]) => parseReply(step, reply),
     });
   }
 
@@ -103,13 +106,14 @@ export class Script {
     key: string,
     fields: string[],
     bytes: number,
-    step: Step<Name>,
-  ): Promise<[Reply<Name>, (Uint8Array | null)[]]> {
-    return this.#runCached(step, {
+    step: Name,
+    args: StepArgs,
+  ): Promise<[StepReply<Name>, (Uint8Array | null)[]]> {
+    return this.#runCached({ step, ...args }, {
       commands: [["HMGET", key, ...fields]],
       bytes,
       parse: ([packets, reply]) => [
-        parseReply(step.step, reply),
+        parseReply(step, reply),
         parsePackets(packets, fields.length),
       ],
     });
@@ -128,17 +132,17 @@ export class Script {
     });
   }
 
-  /** Runs the step after the commands of `before`. */
+  /** Runs a step after the commands of `before`. Sends the script only if Redis lacks it. */
   async #runCached<Result>(
-    step: Step,
-    before: Exchange<Result>,
+    args: StepArgs,
+    before: Transaction<Result>,
   ): Promise<Result> {
     this.leases.catchUp();
-    const args = this.#argumentsOf(step);
+    const encoded = this.#encode(args);
     const send = (...command: string[]): Promise<Result> =>
       this.#connection.send({
         ...before,
-        commands: [...before.commands, [...command, ...args]],
+        commands: [...before.commands, [...command, ...encoded]],
       });
     try {
       return await send("EVALSHA", SCRIPT_HASH);
@@ -148,8 +152,8 @@ export class Script {
     }
   }
 
-  #argumentsOf({ caller, text = "", ...fields }: Step): string[] {
-    const call = caller && {
+  #encode({ caller, text = "", ...fields }: StepArgs): string[] {
+    const common = caller && {
       scope: hash(scopeOf(caller)),
       owner: caller.owner === undefined ? undefined : hash(caller.owner),
       keyed: caller.key !== undefined,
@@ -158,6 +162,6 @@ export class Script {
       limits: caller.limits,
       leaseMs: this.#leaseMs,
     };
-    return ["1", this.#base, JSON.stringify({ ...call, ...fields }), text];
+    return ["1", this.#base, JSON.stringify({ ...common, ...fields }), text];
   }
 }

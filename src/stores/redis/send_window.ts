@@ -4,19 +4,19 @@
 const SMALLEST = 512 * 1024;
 const LARGEST = 16 * 1024 * 1024;
 
-/** Bounds the bytes on the wire to what the link carries in a given time. */
+/** Bounds the bytes in flight to what the network carries in a given time. */
 export class SendWindow {
   #targetMs: number;
   #size = SMALLEST;
   #inFlight = 0;
   #queue = new Set<{ bytes: number; start(): void }>();
 
-  /** It grows while replies come within `targetMs`, and shrinks otherwise. */
+  /** The window grows while replies come within `targetMs`, and shrinks otherwise. */
   constructor(targetMs: number) {
     this.#targetMs = targetMs;
   }
 
-  /** Calls `send` when there is room for its `bytes`. With none, that is now. */
+  /** Calls `send` when the window has room, or at once if `bytes` is 0. */
   async run<T>(bytes: number, send: () => Promise<T>): Promise<T> {
     if (bytes === 0) return await send();
     await new Promise<void>((start) => {

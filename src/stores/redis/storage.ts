@@ -1,37 +1,33 @@
-// The half of RedisStore's steps that depends on where a transfer's bytes are.
-import type { SplitCaller, SplitOutcome, SplitRefusal } from "../contract.ts";
-import type { Reply } from "./replies.ts";
+// The work of RedisStore that depends on whether bytes are in Redis or in a bucket.
+import type { SplitCaller, SplitRefusal } from "../contract.ts";
+import type { StepReply } from "./replies.ts";
 
-/** A running transfer and its caller. */
-export interface Run {
-  caller: SplitCaller;
-  transfer: string;
-}
+/** A transfer whose handler runs on this server, and its caller. */
+export type Run = { caller: SplitCaller; transfer: string };
 
-/** A packet on its way in. */
-export interface Arrival extends Run {
-  upload: string;
-}
+/** One packet on its way into a transfer. `name` is unique to this attempt. */
+export type Intake = { caller: SplitCaller; transfer: string; name: string };
 
-/** Moves bytes, and leaves every rule to the script. Its methods are named as in `SplitStore`. */
-export interface Keeper {
-  spill(arrival: Arrival, part: Uint8Array): Promise<void>;
+/** Moves packets, and leaves every rule to the script. Methods are named as in `SplitStore`. */
+export interface PacketStorage {
+  spill(intake: Intake, bytes: Uint8Array): Promise<void>;
   commit(
-    arrival: Arrival,
+    intake: Intake,
     body: Uint8Array,
     tag?: string,
-  ): Promise<Reply<"commit">>;
+  ): Promise<StepReply<"commit">>;
   /** Forgets what was spilled. Never rejects. */
-  abandon(arrival: Arrival): Promise<void>;
-  /** Gives a way to fetch each part of the packet, or nothing if it is missing. */
-  take(run: Run, index: number): Promise<Part[] | undefined>;
+  abandon(intake: Intake): Promise<void>;
+  /** Gives the segments of a packet, or nothing if the packet is missing. */
+  take(run: Run, index: number): Promise<Segment[] | undefined>;
   append(run: Run, packets: Uint8Array[]): Promise<"appended" | SplitRefusal>;
-  finish(run: Run, outcome: SplitOutcome): Promise<number | SplitRefusal>;
+  /** Stores what is left of the answer, unless the run `failed`. The step `finish` follows. */
+  endAnswer(run: Run, failed: boolean): Promise<void>;
 }
 
-/** Some of a request's bytes. */
-export interface Part {
+/** A stretch of a request's bytes that has not been fetched yet. */
+export interface Segment {
   length: number;
-  /** Gives them in a buffer of their own. */
+  /** Gives the bytes in a buffer that nothing else uses. */
   fetch(): Promise<Uint8Array>;
 }

@@ -21,25 +21,25 @@ import {
   transferCost,
   transferEnded,
 } from "../conventions.ts";
-import { AnswerReader } from "./read_joiner.ts";
-import { BucketKeeper } from "./bucket_storage.ts";
-import { Collector } from "./object_deleter.ts";
+import { ReadJoiner } from "./read_joiner.ts";
+import { BucketStorage } from "./bucket_storage.ts";
+import { ObjectDeleter } from "./object_deleter.ts";
 import { Connection } from "./connection.ts";
-import type { Keeper, Part } from "./storage.ts";
-import { readAhead } from "./object_reader.ts";
+import type { Intake, PacketStorage, Segment } from "./storage.ts";
+import { readAhead } from "./read_ahead.ts";
 import { OBJECT_BYTES } from "./object_writer.ts";
 import { IN_BUCKET } from "./lua/objects.ts";
 import { type RedisStoreOptions, resolveOptions } from "./options.ts";
-import { RedisKeeper } from "./redis_storage.ts";
-import { asCommitment, asHolding } from "./replies.ts";
+import { RedisStorage } from "./redis_storage.ts";
+import { asHolding, type StepReply } from "./replies.ts";
 import { Script } from "./script.ts";
 
-/** Transfers in format 2 share these keys, and their limits, with those in format 1. */
+/** The version in every key. Formats 1 and 2 share it, so that they share limits. */
 const KEYS_VERSION = 1;
 const ABANDON_RETRY_MS = 250;
-/** A step's reply must arrive within `timeoutMs`, so it is kept this small. */
+/** One step reads about this much at most, so that its reply comes within `timeoutMs`. */
 const STEP_BYTES = 1024 * 1024;
-/** A bucket has no size to go by, so this only bounds the bill. */
+/** The default `maxStoredBytes` with a bucket, which has no size. It only bounds the bill. */
 const BUCKET_BYTES = 2 ** 40;
 
 /**
@@ -69,13 +69,13 @@ export class RedisStore implements SplitStore, AsyncDisposable {
   readonly takeAll: SplitStore["takeAll"];
   #connection: Connection;
   #script: Script;
-  #inRedis: RedisKeeper;
-  #inBucket: BucketKeeper | undefined;
-  #collector: Collector | undefined;
-  #answers: AnswerReader;
+  #inRedis: RedisStorage;
+  #inBucket: BucketStorage | undefined;
+  #deleter: ObjectDeleter | undefined;
+  #answers: ReadJoiner;
   #leaseMs: number;
-  // An upload stays on one server.
-  #transferOfUpload = new Map<string, string>();
+  /** Admitted intakes by name. The map can be local, because an intake stays on one server. */
+  #intakes = new Map<string, Intake>();
 
   /** Throws a `TypeError` or `RangeError` that names a bad option. */
   constructor(options: RedisStoreOptions) {
@@ -85,17 +85,17 @@ export class RedisStore implements SplitStore, AsyncDisposable {
     this.#connection = new Connection(source, timeoutMs, leaseMs);
     const base = `${prefix}v${KEYS_VERSION}:`;
     const script = this.#script = new Script(this.#connection, base, leaseMs);
-    this.#inRedis = new RedisKeeper(script);
-    const fromRedis = new AnswerReader(
-      (...batch) => this.#inRedis.read(...batch),
+    this.#inRedis = new RedisStorage(script);
+    const fromRedis = new ReadJoiner(
+      (...args) => this.#inRedis.read(...args),
       STEP_BYTES,
     );
     this.#answers = fromRedis;
     if (!bodies) return;
 
-    const inBucket = this.#inBucket = new BucketKeeper(script, bodies);
-    this.#collector = new Collector(script, bodies, leaseMs, onError);
-    this.#answers = new AnswerReader(
+    const inBucket = this.#inBucket = new BucketStorage(script, bodies);
+    this.#deleter = new ObjectDeleter(script, bodies, leaseMs, onError);
+    this.#answers = new ReadJoiner(
       async (caller, id, indexes) =>
         await inBucket.read(caller, id, indexes) ??
           await Promise.all(
@@ -104,23 +104,23 @@ export class RedisStore implements SplitStore, AsyncDisposable {
       OBJECT_BYTES,
     );
     this.defaultLimits = { ...LARGE_LIMITS, maxStoredBytes: BUCKET_BYTES };
-    this.spill = (caller, upload, part) => {
-      const transfer = this.#transferOfUpload.get(upload)!;
-      return this.#keeperOf(transfer).spill({ caller, transfer, upload }, part);
+    this.spill = (_caller, name, bytes) => {
+      const intake = this.#intakes.get(name)!;
+      return this.#storageOf(intake.transfer).spill(intake, bytes);
     };
-    this.takeAll = (caller, whole) => readAhead(this.#partsOf(caller, whole));
+    this.takeAll = (caller, whole) =>
+      readAhead(this.#segmentsOf(caller, whole));
   }
 
   /** See {@linkcode SplitStore.admit}. */
   async admit(
     caller: SplitCaller,
-    upload: string,
+    intake: string,
     packet: SplitPacket,
   ): Promise<SplitAdmission> {
-    const reply = await this.#script.run({
-      step: "admit",
+    const reply = await this.#script.run("admit", {
       caller,
-      upload,
+      intake,
       // A client's numbers go as text, because Lua prints large ones inexactly.
       index: String(packet.index),
       requestId: packet.requestId?.toString(),
@@ -133,48 +133,44 @@ export class RedisStore implements SplitStore, AsyncDisposable {
       text: packet.head,
     });
     if (typeof reply === "string") return reply;
-    this.#transferOfUpload.set(upload, reply[0]);
+    this.#intakes.set(intake, { caller, transfer: reply[0], name: intake });
     return "admitted";
   }
 
   /** See {@linkcode SplitStore.reserve}. */
   reserve(
     caller: SplitCaller,
-    upload: string,
+    intake: string,
     bytes: number,
   ): Promise<"reserved" | SplitRefusal> {
-    return this.#script.run({ step: "reserve", caller, upload, bytes });
+    return this.#script.run("reserve", { caller, intake, bytes });
   }
 
   /** See {@linkcode SplitStore.commit}. */
   async commit(
     caller: SplitCaller,
-    upload: string,
+    intake: string,
     body: Uint8Array,
     tag?: string,
   ): Promise<SplitCommitment> {
-    const transfer = this.#transferOfUpload.get(upload);
-    if (transfer === undefined) return "unknownRequest";
-    const reply = await this.#keeperOf(transfer).commit(
-      { caller, transfer, upload },
-      body,
-      tag,
-    );
-    this.#transferOfUpload.delete(upload);
-    return this.#noteRun(caller, asCommitment(reply));
+    const admitted = this.#intakes.get(intake);
+    if (!admitted) return "unknownRequest";
+    const storage = this.#storageOf(admitted.transfer);
+    const reply = await storage.commit(admitted, body, tag);
+    this.#intakes.delete(intake);
+    return this.#commitmentOf(caller, reply);
   }
 
   /** See {@linkcode SplitStore.abandon}. If Redis is down, it keeps trying a while. */
-  async abandon(caller: SplitCaller, upload: string): Promise<void> {
-    const transfer = this.#transferOfUpload.get(upload);
-    this.#transferOfUpload.delete(upload);
-    if (transfer !== undefined) {
-      await this.#keeperOf(transfer).abandon({ caller, transfer, upload });
-    }
+  async abandon(caller: SplitCaller, intake: string): Promise<void> {
+    const admitted = this.#intakes.get(intake);
+    const transfer = admitted?.transfer;
+    this.#intakes.delete(intake);
+    if (admitted) await this.#storageOf(admitted.transfer).abandon(admitted);
     const giveUpAt = Date.now() + this.#leaseMs;
     const attempt = async (): Promise<void> => {
       try {
-        await this.#script.run({ step: "abandon", caller, transfer, upload });
+        await this.#script.run("abandon", { caller, transfer, intake });
       } catch (error) {
         if (Date.now() < giveUpAt && !this.#connection.closed) {
           setBackgroundTimeout(() => attempt().catch(ignore), ABANDON_RETRY_MS);
@@ -191,19 +187,19 @@ export class RedisStore implements SplitStore, AsyncDisposable {
     transfer: string,
     index: number,
   ): Promise<Uint8Array | undefined> {
-    const parts = await this.#keeperOf(transfer).take(
-      { caller, transfer },
-      index,
+    const run = { caller, transfer };
+    const segments = await this.#storageOf(transfer).take(run, index);
+    if (!segments) return undefined;
+    const fetched = await Promise.all(
+      segments.map((segment) => segment.fetch()),
     );
-    if (!parts) return undefined;
-    const fetched = await Promise.all(parts.map((part) => part.fetch()));
     return fetched.length === 1 ? fetched[0] : concat(fetched);
   }
 
   /** See {@linkcode SplitStore.renew}. */
   async renew(caller: SplitCaller, transfer: string): Promise<boolean> {
     this.#script.leases.hold({ caller, transfer });
-    return await this.#script.run({ step: "renew", caller, transfer }) === 1;
+    return await this.#script.run("renew", { caller, transfer }) === 1;
   }
 
   /** See {@linkcode SplitStore.append}. */
@@ -212,20 +208,24 @@ export class RedisStore implements SplitStore, AsyncDisposable {
     transfer: string,
     packets: Uint8Array[],
   ): Promise<"appended" | SplitRefusal> {
-    return this.#keeperOf(transfer).append({ caller, transfer }, packets);
+    return this.#storageOf(transfer).append({ caller, transfer }, packets);
   }
 
   /** See {@linkcode SplitStore.finish}. */
-  finish(
+  async finish(
     caller: SplitCaller,
     transfer: string,
-    outcome: SplitOutcome,
+    { summary: text, failed }: SplitOutcome,
   ): Promise<number | SplitRefusal> {
-    return this.#keeperOf(transfer).finish({ caller, transfer }, outcome)
-      .finally(() => {
-        this.#script.leases.end(transfer);
-        this.#collector?.hurry();
-      });
+    const run = { caller, transfer };
+    const args = { failed, text, cost: text.length, randomId: randomId() };
+    try {
+      await this.#storageOf(transfer).endAnswer(run, failed);
+      return await this.#script.run("finish", { ...run, ...args });
+    } finally {
+      this.#script.leases.end(transfer);
+      this.#deleter?.hurry();
+    }
   }
 
   /** See {@linkcode SplitStore.read}. */
@@ -234,19 +234,19 @@ export class RedisStore implements SplitStore, AsyncDisposable {
     index: number,
     responseId?: number,
   ): Promise<SplitReading> {
-    const id = responseId ?? await this.#script.run({ step: "locate", caller });
+    const id = responseId ?? await this.#script.run("locate", { caller });
     return typeof id === "string" ? id : this.#answers.read(caller, index, id);
   }
 
   /** See {@linkcode SplitStore.release}. */
   async release(caller: SplitCaller): Promise<void> {
-    await this.#script.run({ step: "release", caller });
-    this.#collector?.hurry();
+    await this.#script.run("release", { caller });
+    this.#deleter?.hurry();
   }
 
   /** See {@linkcode SplitStore.usage}. It covers all servers. */
   async usage(): Promise<SplitUsage> {
-    const [transfers, bytes] = await this.#script.run({ step: "usage" });
+    const [transfers, bytes] = await this.#script.run("usage", {});
     return { transfers, bytes };
   }
 
@@ -255,11 +255,9 @@ export class RedisStore implements SplitStore, AsyncDisposable {
     caller: SplitCaller,
     range?: { start: number; end: number },
   ): Promise<SplitHolding | SplitRefusal> {
-    const fields = range &&
-      { start: range.start, length: range.end - range.start };
-    return asHolding(
-      await this.#script.run({ step: "inspect", caller, ...fields }),
-    );
+    const length = range && range.end - range.start;
+    const args = { caller, start: range?.start, length };
+    return asHolding(await this.#script.run("inspect", args));
   }
 
   /** See {@linkcode SplitStore.takeOver}. */
@@ -267,25 +265,25 @@ export class RedisStore implements SplitStore, AsyncDisposable {
     caller: SplitCaller,
     { trim }: { trim: boolean },
   ): Promise<SplitHolding | SplitRefusal> {
-    const fields = { caller, trim, randomId: randomId() };
-    return asHolding(await this.#script.run({ step: "takeOver", ...fields }));
+    const args = { caller, trim, randomId: randomId() };
+    return asHolding(await this.#script.run("takeOver", args));
   }
 
   /** See {@linkcode SplitStore.seal}. */
   async seal(
     caller: SplitCaller,
-    upload: string,
+    intake: string,
     { requestId, count }: { requestId: number; count: number },
   ): Promise<SplitCommitment> {
-    const fields = {
+    const args = {
       caller,
-      upload,
+      intake,
       requestId: String(requestId),
       count,
       hasBodies: this.#inBucket !== undefined,
     };
-    const reply = await this.#script.run({ step: "seal", ...fields });
-    return this.#noteRun(caller, asCommitment(reply));
+    const reply = await this.#script.run("seal", args);
+    return this.#commitmentOf(caller, reply);
   }
 
   /** See {@linkcode SplitStore.leaveReceipt}. */
@@ -293,17 +291,17 @@ export class RedisStore implements SplitStore, AsyncDisposable {
     caller: SplitCaller,
     receipt: SplitReceipt,
   ): Promise<void> {
-    await this.#script.run({ step: "leaveReceipt", caller, ...receipt });
+    await this.#script.run("leaveReceipt", { caller, ...receipt });
   }
 
   /** See {@linkcode SplitStore.receipt}. */
   async receipt(caller: SplitCaller): Promise<string | undefined> {
-    return await this.#script.run({ step: "receipt", caller }) ?? undefined;
+    return await this.#script.run("receipt", { caller }) ?? undefined;
   }
 
   /** Closes the connection, unless it is a `client` of yours. Transfers stay in Redis. */
   close(): Promise<void> {
-    this.#collector?.close();
+    this.#deleter?.close();
     this.#script.leases.clear();
     return this.#connection.close();
   }
@@ -313,34 +311,36 @@ export class RedisStore implements SplitStore, AsyncDisposable {
     return this.close();
   }
 
-  #noteRun(caller: SplitCaller, commitment: SplitCommitment): SplitCommitment {
-    if (typeof commitment === "object") {
-      this.#script.leases.hold({ caller, transfer: commitment.transfer });
-    }
-    return commitment;
+  /** Reads a reply to `commit` or `seal`. A whole request starts a run, which needs a lease. */
+  #commitmentOf(
+    caller: SplitCaller,
+    reply: StepReply<"commit">,
+  ): SplitCommitment {
+    if (!Array.isArray(reply)) return reply;
+    const [transfer, head, count, bytes] = reply;
+    this.#script.leases.hold({ caller, transfer });
+    return { transfer, head, count, bytes };
   }
 
   /** A transfer's bytes stay where the server that opened it keeps them. */
-  #keeperOf(transfer: string): Keeper {
+  #storageOf(transfer: string): PacketStorage {
     return transfer.startsWith(IN_BUCKET) && this.#inBucket || this.#inRedis;
   }
 
-  async *#partsOf(
+  async *#segmentsOf(
     caller: SplitCaller,
     { transfer, count }: SplitWholeRequest,
-  ): AsyncGenerator<Part> {
+  ): AsyncGenerator<Segment> {
     for (let index = 0; index < count; index++) {
-      const parts = await this.#keeperOf(transfer).take(
-        { caller, transfer },
-        index,
-      );
-      if (!parts) throw transferEnded();
-      yield* parts;
+      const run = { caller, transfer };
+      const segments = await this.#storageOf(transfer).take(run, index);
+      if (!segments) throw transferEnded();
+      yield* segments;
     }
   }
 }
 
-/** JSON would turn any other number into a null, on which Lua cannot count. */
+/** Leaves out NaN and Infinity, which JSON would turn into a null that breaks Lua's sums. */
 function finite(length: number | undefined): number | undefined {
   return Number.isFinite(length) ? length : undefined;
 }

@@ -3,7 +3,7 @@ import { createHash } from "node:crypto";
 import { AwsV4Signer } from "npm:aws4fetch@1.0.20";
 import { describeError } from "../../../internal/errors.ts";
 import { GrowingBuffer } from "../../../internal/growing_buffer.ts";
-import { delay } from "../../../internal/std.ts";
+import { Patience } from "../../../internal/patience.ts";
 import type { RedisBodies } from "../contract.ts";
 import { NoRoom } from "../../conventions.ts";
 import {
@@ -11,18 +11,18 @@ import {
   type S3BodiesOptions,
   type S3Settings,
 } from "./options.ts";
-import { judge, type Verdict } from "./failure.ts";
+import { classifyFailure, type S3Failure } from "./failure.ts";
 
-/** A failed get costs a handler its whole request. The others can be repeated later. */
-const ATTEMPTS = { GET: 7, PUT: 4, DELETE: 4 };
-const FIRST_WAIT_MS = 100;
+/** A get is retried most, because its failure costs a handler its whole request. */
+const RETRIES = { GET: 6, PUT: 3, DELETE: 3 };
+const RETRY_PACE = { firstMs: 135, longestMs: 5000 };
 
-interface Reply {
+interface S3Reply {
   status: number;
   bytes: Uint8Array;
 }
 
-interface Call {
+interface S3Call {
   method: "PUT" | "GET" | "DELETE";
   name: string;
   headers?: Record<string, string>;
@@ -63,7 +63,7 @@ export class S3Bodies implements RedisBodies {
   /** Stores an object. */
   async put(name: string, bytes: Uint8Array): Promise<void> {
     const body = bytes as Uint8Array<ArrayBuffer>;
-    // With this, S3 refuses bytes that were changed on the way.
+    // The digest lets S3 refuse bytes that were changed on the way.
     const digest = createHash("sha256").update(body).digest("hex");
     const headers = { "x-amz-content-sha256": digest };
     await this.#send({ method: "PUT", name, headers, body });
@@ -87,34 +87,30 @@ export class S3Bodies implements RedisBodies {
     await this.#send({ method: "DELETE", name });
   }
 
-  /** Gives nothing if there is no such object. */
-  async #send(
-    call: Call,
-  ): Promise<Reply | undefined> {
-    for (let attempt = 1;; attempt++) {
-      let verdict: Verdict;
+  /** Makes a call, with retries. Gives nothing if there is no such object. */
+  async #send(call: S3Call): Promise<S3Reply | undefined> {
+    const retries = RETRIES[call.method];
+    const attempts = new Patience({ retries }, RETRY_PACE).attempts();
+    while (true) {
+      let failure: S3Failure;
       try {
         const reply = await this.#attempt(call);
         if (reply.status < 300) return reply;
-        verdict = judge(reply.status, reply.bytes);
+        failure = classifyFailure(reply.status, reply.bytes);
       } catch (error) {
-        verdict = { kind: "passing", reason: describeError(error) };
+        failure = { kind: "temporary", reason: describeError(error) };
       }
-      if (verdict.kind === "missing" && call.method !== "PUT") return;
-      if (verdict.kind !== "passing" || attempt === ATTEMPTS[call.method]) {
-        const message =
-          `${call.method} in the bucket ${this.#settings.url} failed: ${verdict.reason}`;
-        throw verdict.kind === "full"
-          ? new NoRoom(message)
-          : new Error(message);
-      }
-      await delay(FIRST_WAIT_MS * 2 ** attempt * Math.random());
+      if (failure.kind === "missing" && call.method !== "PUT") return;
+      if (failure.kind === "temporary" && await attempts.wait()) continue;
+      const message =
+        `${call.method} in the bucket ${this.#settings.url} failed: ${failure.reason}`;
+      throw failure.kind === "full" ? new NoRoom(message) : new Error(message);
     }
   }
 
-  async #attempt({ method, name, headers, body }: Call): Promise<Reply> {
+  async #attempt({ method, name, headers, body }: S3Call): Promise<S3Reply> {
     const { url, timeoutMs, ...credentials } = this.#settings;
-    // It gains a key each day.
+    // The signer caches a new key each day, and never removes one.
     if (this.#signingKeys.size > 2) this.#signingKeys.clear();
     const signed = await new AwsV4Signer({
       ...credentials,
@@ -124,7 +120,7 @@ export class S3Bodies implements RedisBodies {
       url: url + name.split("/").map(encodeURIComponent).join("/"),
       headers,
     }).sign();
-    // Not AbortSignal.timeout, which would keep the bytes alive until it fires.
+    // `AbortSignal.timeout` would keep the bytes alive until it fires.
     const controller = new AbortController();
     const timer = setTimeout(
       () =>
@@ -140,17 +136,14 @@ export class S3Bodies implements RedisBodies {
         redirect: "manual",
         signal: controller.signal,
       });
-      return {
-        status: response.status,
-        bytes: await readAll(response),
-      };
+      return { status: response.status, bytes: await readAll(response) };
     } finally {
       clearTimeout(timer);
     }
   }
 }
 
-/** Under Deno, many calls of `arrayBuffer` raise the peak of memory far more than this. */
+/** Reads a body. Under Deno, many calls of `arrayBuffer` would take far more memory. */
 async function readAll({ headers, body }: Response): Promise<Uint8Array> {
   const buffer = new GrowingBuffer(Number(headers.get("content-length")) || 0);
   for await (const chunk of body ?? []) buffer.push(chunk);

@@ -27,7 +27,7 @@ export interface S3BodiesOptions {
 /** Checked options. The `url` ends with a slash. */
 export type S3Settings = S3BodiesOptions & { url: string; timeoutMs: number };
 
-/** All attempts together must keep the time that `RedisBodies.put` promises. */
+/** With this bound, all tries of a put end within the ten minutes that `RedisBodies` allows. */
 const LONGEST_TIMEOUT_MS = 120_000;
 
 /** Throws a `TypeError` or `RangeError` that names a bad option. */
@@ -70,7 +70,7 @@ function checkUrl(given: string | URL): string {
   }/`;
 }
 
-/** Secrets that were read from files often end with a line break. */
+/** Gives the value trimmed, because secrets read from files often end with a line break. */
 function checkWord(name: string, value: unknown, shape = /^[!-~]+$/): string {
   if (typeof value === "string" && shape.test(value.trim())) {
     return value.trim();

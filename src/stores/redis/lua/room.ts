@@ -1,7 +1,7 @@
-// The part of the Lua script that decides who gets room. It has the rules of store/ledger.ts.
+// The part of the Lua script that decides who gets room. It mirrors rules/ledger.ts.
 import { MAX_MARKERS, MOST_QUIET, QUIET_MS } from "../../conventions.ts";
 
-/** Lua. It follows `RECORDS_SCRIPT`. Servers of 0.1.0 leave stale members in `yielding`, `waiting` and `kept`. */
+/** This Lua needs `RECORDS_SCRIPT` before it. */
 export const ROOM_SCRIPT = `
 local QUIET_BEFORE = stamp(now - ${QUIET_MS} + 1)
 
@@ -11,50 +11,51 @@ local function evict(transfer)
   if not receipt then return end
   mark(transfer, now)
   local expiry = after(transfer.idleMs)
-  run('SET', receiptKey(transfer.scope), receipt)
-  run('PEXPIREAT', receiptKey(transfer.scope), expiry)
-  run('ZREMRANGEBYSCORE', RECEIPTS, '-inf', now)
-  run('ZADD', RECEIPTS, expiry, transfer.scope)
-  if run('ZCARD', RECEIPTS) > ${MAX_MARKERS} then
-    run('UNLINK', receiptKey(run('ZPOPMIN', RECEIPTS)[1]))
+  cmd('SET', receiptKey(transfer.scope), receipt)
+  cmd('PEXPIREAT', receiptKey(transfer.scope), expiry)
+  cmd('ZREMRANGEBYSCORE', RECEIPTS, '-inf', now)
+  cmd('ZADD', RECEIPTS, expiry, transfer.scope)
+  if cmd('ZCARD', RECEIPTS) > ${MAX_MARKERS} then
+    cmd('UNLINK', receiptKey(cmd('ZPOPMIN', RECEIPTS)[1]))
   end
-  run('PEXPIREAT', RECEIPTS, latest(RECEIPTS))
+  cmd('PEXPIREAT', RECEIPTS, latest(RECEIPTS))
 end
 
--- Gives the transfer that a member names, or removes the member if it is stale.
-local function listed(key, member)
+-- Gives the transfer that a member names. Removes a stale member, which servers
+-- of 0.1.0 leave in the sets yielding, waiting and kept.
+local function transferListed(key, member)
   local entry, name = member:match('^[^:]*:([^:]*:(.*))')
   local transfer = load(name)
   local yields = transfer and (transfer.state == 'receiving' or transfer.receipt)
   if yields and transfer[FIELD_OF[key]] == entry then
     if transfer.deadline - transfer.idleMs <= transfer.activeAt then return transfer end
-    -- A server of 0.1.0 has put off its deadline, so it has been used since.
+    -- A server of 0.1.0 has extended the deadline, so the transfer is still in use.
     transfer.activeAt, transfer.wait = transfer.deadline - transfer.idleMs, nil
     relist(transfer)
     save(transfer)
   end
-  run('ZREM', key, member)
+  cmd('ZREM', key, member)
 end
 
--- Says whether the account could shrink to goal, and if so shrinks it to most.
--- Quiet transfers go only for the room that is needed now.
+-- Says whether the account's use could fall to goal. If so, evicts quiet transfers
+-- only until the use is down to most, which is the room that is needed now.
 local function shrink(account, measure, most, goal, asker)
   local field, first = measure .. account, '[' .. account .. ':'
   while used(field) > goal do
     if not sweep(32) then
-      local oldest = run('ZRANGEBYLEX', SPARE, first, '(' .. account .. ';', 'LIMIT', 0, 1)[1]
+      local oldest = cmd('ZRANGEBYLEX', SPARE, first, '(' .. account .. ';', 'LIMIT', 0, 1)[1]
       if not oldest then break end
-      run('ZREM', SPARE, oldest)
+      cmd('ZREM', SPARE, oldest)
       local spare = load(oldest:match('^[^:]*:[^:]*:(.*)'))
       if spare then evict(spare) end
     end
   end
   local excess, quiet = used(field) - goal, {}
   if excess <= 0 then return true end
-  for _, member in ipairs(run('ZRANGEBYLEX', YIELDING, first,
+  for _, member in ipairs(cmd('ZRANGEBYLEX', YIELDING, first,
     '(' .. account .. ':' .. QUIET_BEFORE, 'LIMIT', 0, ${MOST_QUIET + 1})) do
     if excess <= 0 then break end
-    local other = listed(YIELDING, member)
+    local other = transferListed(YIELDING, member)
     if other and other ~= asker then
       excess = excess - (measure == 'bytes' and other.held or 1)
       quiet[#quiet + 1] = other
@@ -73,8 +74,8 @@ end
 local function endDeadlock(account, asker, size)
   local wait, room, others = asker.wait, size - asker.held, {}
   local least = wait.bytes
-  -- The members have the figures, so that most refusals load no record.
-  for _, member in ipairs(run('ZRANGEBYLEX', WAITING,
+  -- Each member carries its sizes, so that most refusals load no record.
+  for _, member in ipairs(cmd('ZRANGEBYLEX', WAITING,
     '[' .. account .. ':' .. QUIET_BEFORE, '(' .. account .. ';')) do
     local held, limit, bytes, name = member:match(',(%d+),(%a+),(%d+):(.*)')
     if name ~= asker.name then
@@ -85,7 +86,7 @@ local function endDeadlock(account, asker, size)
   end
   if least <= room then return false end
   local isStale = false
-  for _, other in ipairs(others) do isStale = not listed(WAITING, other.member) or isStale end
+  for _, other in ipairs(others) do isStale = not transferListed(WAITING, other.member) or isStale end
   if isStale then return false end
   table.sort(others, function(a, b)
     return a.held < b.held or a.held == b.held and a.name < b.name
@@ -100,7 +101,7 @@ local function endDeadlock(account, asker, size)
   return true
 end
 
--- A request gets bytes only while all its rest fits, so the last to get any can finish.
+-- A request gets room only if all its remaining bytes fit, so that one can always finish.
 local function fitBytes(account, limit, demand)
   local size, bytes, asker = limits[limit], demand.bytes, demand.asker
   local arrived, rest = demand.arrived or 0, demand.rest or 0
@@ -109,24 +110,25 @@ local function fitBytes(account, limit, demand)
   local function fits() return shrink(account, 'bytes', size - bytes, size - wanted, asker) end
   if fits() then return true end
   if not asker then return false end
-  -- To drop others would not help a request that can never fit.
+  -- A request that can never fit does not wait, since evicting others would not help.
   asker.wait = wanted <= roomIfAlone and { limit = limit, bytes = arrived + wanted } or nil
   touch(asker)
   return asker.wait and endDeadlock(account, asker, size) and fits()
 end
 
--- Until kept answers are quiet they cannot give way, so they take no place from new transfers.
+-- Counts the kept answers that are too recent to evict. The limits on transfers
+-- leave them out, or they would keep new transfers away.
 local function countKept(account, most)
   -- An answer that has expired must not be counted.
   while used('transfers' .. account) > most and sweep(32) do end
-  run('ZREMRANGEBYLEX', KEPT, '[' .. account .. ':', '(' .. account .. ':' .. QUIET_BEFORE)
-  return run('ZLEXCOUNT', KEPT, '[' .. account .. ':', '(' .. account .. ';')
+  cmd('ZREMRANGEBYLEX', KEPT, '[' .. account .. ':', '(' .. account .. ':' .. QUIET_BEFORE)
+  return cmd('ZLEXCOUNT', KEPT, '[' .. account .. ':', '(' .. account .. ';')
 end
 
 -- Adds a demand to the counts if room can be made, or names the limit in the way.
 local function claim(demand)
   for _, rule in ipairs {
-    { call.owner, 'maxOwnerTransfers', 'maxOwnerBytes' },
+    { args.owner, 'maxOwnerTransfers', 'maxOwnerBytes' },
     { '', 'maxTransfers', 'maxStoredBytes' },
   } do
     local account, countLimit, byteLimit = rule[1], rule[2], rule[3]
@@ -137,6 +139,6 @@ local function claim(demand)
     end
     if account and not fitBytes(account, byteLimit, demand) then return byteLimit end
   end
-  adjust(call.owner, demand.bytes, demand.transfers)
+  charge(args.owner, demand.bytes, demand.transfers)
 end
 `;
