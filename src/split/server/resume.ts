@@ -11,7 +11,7 @@ import { sendStatus } from "./send_answer.ts";
 export async function takeOver(context: SplitContext): Promise<Response> {
   const { store, caller } = context;
   if (!canResume(store)) return await sendStatus(context);
-  const held = await store.takeOver!(caller, { trim: false });
+  const held = await store.takeOver(caller, { trim: false });
   const isReceiving = typeof held === "object" && held.state === "receiving";
   return await sendList(context, 0, isReceiving ? held.requestId : undefined);
 }
@@ -24,7 +24,7 @@ export async function sendList(
 ): Promise<Response> {
   const { store, caller } = context;
   const range = { start, end: start + LISTED_PACKETS };
-  const held = canResume(store) && await store.inspect!(caller, range);
+  const held = canResume(store) && await store.inspect(caller, range);
   if (typeof held !== "object" || held.state !== "receiving") {
     return await sendStatus(context);
   }
