@@ -9,4 +9,7 @@ await import("../multipart/parse/transfer_decoder_test.js");
 await import("../split/client_test.js");
 await import("../split/properties_test.js");
 // Luau itself needs WebAssembly, and CI runs this file without it too.
-if (globalThis.WebAssembly) await import("../roblox/client_test.js");
+if (globalThis.WebAssembly) {
+  await import("../roblox/client_test.js");
+  await import("../roblox/faults_test.js");
+}

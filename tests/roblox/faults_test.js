@@ -9,6 +9,7 @@ import { testWith } from "../support/harness.js";
 import { nexusServer } from "../support/nexus.js";
 import { logged, post, runLuau } from "../support/roblox.js";
 import { echo, splitServer } from "../support/split.js";
+import { longTest } from "../support/cases.js";
 
 const test = testWith("net", "read");
 
@@ -18,26 +19,29 @@ const throwing = (message) => () => Promise.reject(new Error(message));
 const isAsk = (url) => url.includes("splitAsk");
 const runOf = (url) => Number(new URL(url).searchParams.get("splitRun"));
 
-test("Luau cuts text between characters, for Nexus HTTP Server", async () => {
-  let received;
-  using server = nexusServer((body) => (received = body, "ok"));
-  const large = "a".repeat(999_999) + "é";
-  await runLuau(post(server), { input: utf8(large) });
-  assert(received === large);
+longTest(
+  "Luau cuts text between characters, for Nexus HTTP Server",
+  async () => {
+    let received;
+    using server = nexusServer((body) => (received = body, "ok"));
+    const large = "a".repeat(999_999) + "é";
+    await runLuau(post(server), { input: utf8(large) });
+    assert(received === large);
 
-  using echoing = nexusServer();
-  const input = utf8("aé€😀😀€éa€€😀é");
-  const fetch = logged();
-  await runLuau(
-    `for size = 1, 9 do
+    using echoing = nexusServer();
+    const input = utf8("aé€😀😀€éa€€😀é");
+    const fetch = logged();
+    await runLuau(
+      `for size = 1, 9 do
       local request = { Url = "${echoing.url}", Method = "POST", Body = input }
       assert(Piecewise.request(request, { packetSize = size }).Body == input, size)
     end`,
-    { input, fetch },
-  );
-  assertEquals(echoing.runs, 9);
-  assert(fetch.calls.every(({ body }) => body.length <= 9));
-});
+      { input, fetch },
+    );
+    assertEquals(echoing.runs, 9);
+    assert(fetch.calls.every(({ body }) => body.length <= 9));
+  },
+);
 
 test("Luau starts no packet with U+FEFF, which Nexus would drop", async () => {
   using server = nexusServer();
@@ -126,30 +130,36 @@ test("Luau sends one packet of a body over an announced limit", async () => {
   }
 });
 
-test("Luau reads runs of packets, as long as a proxy lets through", async () => {
-  const answer = randomBytes(640_000);
-  using server = splitServer(() => new Response(answer));
-  const capped = (refuse) => async (url, init) => {
-    const body = await (await fetch(url, init)).bytes();
-    return body.length > 200_000 ? refuse(body) : new Response(body);
-  };
-  const halved = [0, 9, 4, 2, 2, 2, 2, 1];
-  for (
-    const [send, runs] of [
-      [fetch, [0, 9]],
-      [capped(() => new Response("", { status: 502 })), halved],
-      [capped(() => new Response("", { status: 500 })), halved],
-      [capped(throwing("HttpError: NetFail")), halved],
-      [capped((body) => new Response(body.subarray(0, 200_000))), halved],
-    ]
-  ) {
-    const fetch = logged(send);
-    assertBytes(await runLuau(post(server, "retries = 0"), { fetch }), answer);
-    assertEquals(fetch.calls.map(({ url }) => runOf(url)), runs);
-  }
-});
+longTest(
+  "Luau reads batches of packets, as long as a proxy lets through",
+  async () => {
+    const answer = randomBytes(640_000);
+    using server = splitServer(() => new Response(answer));
+    const capped = (refuse) => async (url, init) => {
+      const body = await (await fetch(url, init)).bytes();
+      return body.length > 200_000 ? refuse(body) : new Response(body);
+    };
+    const halved = [0, 9, 4, 2, 2, 2, 2, 1];
+    for (
+      const [send, runs] of [
+        [fetch, [0, 9]],
+        [capped(() => new Response("", { status: 502 })), halved],
+        [capped(() => new Response("", { status: 500 })), halved],
+        [capped(throwing("HttpError: NetFail")), halved],
+        [capped((body) => new Response(body.subarray(0, 200_000))), halved],
+      ]
+    ) {
+      const fetch = logged(send);
+      assertBytes(
+        await runLuau(post(server, "retries = 0"), { fetch }),
+        answer,
+      );
+      assertEquals(fetch.calls.map(({ url }) => runOf(url)), runs);
+    }
+  },
+);
 
-test("Luau lengthens its runs again after an outage", async () => {
+test("Luau lengthens its batches again after an outage", async () => {
   const answer = randomBytes(64_000 * 13);
   using server = splitServer(() => new Response(answer));
   const outage = logged((url, init, number) =>

@@ -28,7 +28,7 @@ const spellings = (bytes) => [
   },
 ];
 
-test("a raw reply is a line of JSON and a run of packets", async () => {
+test("a raw reply is a line of JSON and a batch of packets", async () => {
   const body = randomBytes(5_000_000);
   for (
     const [responsePacketSize, run, size] of [[undefined, 62, 64_000], [
