@@ -8,6 +8,7 @@ import {
   formatOfBody,
   labelOf,
 } from "../internal/judge_coding.ts";
+import { leaveQueue, waitForTurn } from "./sample_queue.ts";
 
 /** A handler's answer as `fetch` would read it, with headers that fit. */
 export async function decodeAnswer(
@@ -17,10 +18,17 @@ export async function decodeAnswer(
   const label = labelOf(response);
   if (!label) return response;
   const reader = response.body!.getReader();
-  const cancel = (): void => void reader.cancel().catch(ignore);
+  const cancel = (reason?: unknown): void => {
+    leaveQueue(label);
+    reader.cancel(reason).catch(ignore);
+  };
   if (signal.aborted) cancel();
-  signal.addEventListener("abort", cancel);
-  const sampler = new CodingSampler(label, () => undecided(label.coding));
+  signal.addEventListener("abort", () => cancel());
+  const sampler = new CodingSampler(
+    label,
+    () => undecided(label.coding),
+    () => waitForTurn(label),
+  );
   let ready: Uint8Array[] = [];
   let ended = false;
   async function fill(): Promise<void> {
@@ -35,11 +43,13 @@ export async function decodeAnswer(
     const format = formatOfBody(codingOf(response.headers)!, ready[0]);
     const body = new ReadableStream<Uint8Array>({
       async pull(controller) {
+        // The turn lasts until the sample has been passed on.
+        if (ready.length <= 1) leaveQueue(label);
         await fill();
         if (ready.length > 0) controller.enqueue(ready.shift()!);
         else controller.close();
       },
-      cancel: (reason) => reader.cancel(reason),
+      cancel,
     }, { highWaterMark: 0 });
     const { isEncoded } = sampler;
     if (isEncoded && !format) return { headers: response.headers, body };

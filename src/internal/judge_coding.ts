@@ -43,7 +43,6 @@ const FILE_TYPES: Record<string, RegExp> = {
   zstd: /zstd/i,
 };
 const VAGUE_TYPE = /^$|octet-stream/i;
-const SAMPLE_ENDED = "The sample has ended";
 const TEXT_SAMPLE = 65_536;
 const runtime = globalThis.navigator?.userAgent ?? "";
 
@@ -116,27 +115,6 @@ export function isPlain(coding: string, sample: Sample): boolean {
   return lacksSignature(coding, sample.bytes) || isText(sample);
 }
 
-/**
- * Whether the sample is valid Brotli only by chance, as some random data is:
- * all of it lies in one stored or skipped block (RFC 7932, section 9.2), of a
- * length that an encoder is unlikely to choose.
- */
-export function mimicsBrotli(label: Label, { bytes, whole }: Sample): boolean {
-  if (label.coding !== "br" || label.origin === "made" || whole) return false;
-  const header = bytes.subarray(0, 5).reduceRight((n, byte) => n * 256 + byte);
-  const windowBits = bytes[0] & 1 ? bytes[0] & 14 ? 4 : 7 : 1;
-  const bits = (at: number, count: number): number =>
-    Math.floor(header / 2 ** (windowBits + at)) % 2 ** count;
-  // The flag of a last block is followed by one more bit.
-  const isSkipped = bits(bits(0, 1) + 1, 5) === 0b11011;
-  if (isSkipped) return true;
-  const isStored = bits(0, 3) === 0b100 && bits(27, 1) === 1;
-  const size = bits(3, 24) + 1;
-  // An encoder's block is a multiple of 64 KiB, unless it ends the body.
-  const endsBody = Math.abs((label.length ?? 0) - size) <= 8;
-  return isStored && size + 8 > bytes.length && size % 65_536 > 0 && !endsBody;
-}
-
 /** The format of a body in `coding`. Some servers send deflate without its wrapper. */
 export function formatOfBody(
   coding: string,
@@ -195,30 +173,22 @@ function isText({ bytes, whole }: Sample): boolean {
 }
 
 /** Whether the sample is valid in `coding`, as far as it goes. */
-function decodes(
+async function decodes(
   coding: string,
   { bytes, whole }: Sample,
 ): Promise<boolean> {
+  const ranOut = new Error("The sample has ended");
   let at = 0;
   const input = new ReadableStream<Uint8Array>({
     pull(controller) {
       if (at < bytes.length) controller.enqueue(bytes.slice(at, at += 2048));
       else if (whole) controller.close();
-      else throw new Error(SAMPLE_ENDED);
+      else throw ranOut;
     },
   }, { highWaterMark: 0 });
-  return isValidStream(input, formatOfBody(coding, bytes)!, () => at);
-}
-
-/** Whether `input` decodes to its end, or grows well past the `fed` bytes so far. */
-export async function isValidStream(
-  input: ReadableStream<Uint8Array>,
-  format: Format,
-  fed: () => number,
-): Promise<boolean> {
-  const reader = decompress(input, format).getReader();
+  const reader = decompress(input, formatOfBody(coding, bytes)!).getReader();
   try {
-    for (let size = 0; size < fed() + CONVINCING_GROWTH;) {
+    for (let size = 0; size < at + CONVINCING_GROWTH;) {
       const { value } = await reader.read();
       if (!value) break;
       size += value.length;
@@ -226,7 +196,7 @@ export async function isValidStream(
     return true;
   } catch (error) {
     // The message is compared, because workerd copies an error in its streams.
-    return (error as Error)?.message === SAMPLE_ENDED;
+    return (error as Error)?.message === ranOut.message;
   } finally {
     reader.cancel().catch(ignore);
   }

@@ -56,7 +56,8 @@ export function decodingSink(
     async abort() {
       await sampler.flush().then(pass).catch(ignore);
       await next?.abort?.();
-      if (sampler.isInDoubt) distrust();
+      // Only its end shows that compressed data was sound.
+      if (sampler.isEncoded) distrust();
     },
   };
 }

@@ -100,21 +100,32 @@ const stored = Buffer.concat([
 ]);
 const gzip = zlib.gzipSync(noise, { level: 0 });
 
-test("a body longer than the sample comes right", async () => {
+test("a body that its start leaves in doubt comes right", async () => {
   const mimic = Buffer.concat([storedBlock(1_400_001), noise]);
   const skipping = Buffer.concat([Buffer.from([0xec, 0, 0, 0x70]), noise]);
   for (
-    const [name, coding, body, length, expected] of [
+    const [name, coding, body, length, expected, type] of [
       ["mimic", "br", mimic, undefined, mimic],
       ["mimic with a length", "br", mimic, mimic.length + 5, mimic],
       ["mimic of a skipped block", "br", skipping, undefined, skipping],
       ["one stored block", "br", stored, stored.length, noise],
       ["still encoded", "gzip", gzip, gzip.length, noise],
+      ["stored block, no length", "br", stored, undefined, noise],
+      [
+        "type names the coding",
+        "gzip",
+        gzip,
+        gzip.length,
+        noise,
+        "application/gzip",
+      ],
+      ["compressed twice", "gzip", gzip, gzip.length + 40, gzip],
       ["never encoded", "gzip", noise, noise.length, noise],
     ]
   ) {
     const headers = {
       "content-encoding": coding,
+      ...type && { "content-type": type },
       ...length && { "content-length": length },
     };
     assert((await throughServer(body, headers)).equals(expected), name);
@@ -122,20 +133,55 @@ test("a body longer than the sample comes right", async () => {
 });
 
 test("a verdict that the body's end refutes is a failure", async () => {
-  for (
-    const [body, coding, headers] of [
-      [stored, "br", {}],
-      [gzip, "gzip", { "content-length": gzip.length + 40 }],
-      [gzip, "gzip", {
-        "content-length": gzip.length,
-        "content-type": "application/gzip",
-      }],
-    ]
-  ) {
-    await assertRejects(
-      () => throughServer(body, { "content-encoding": coding, ...headers }),
-      Error,
-      "The handler failed",
-    );
+  const damaged = Buffer.concat([Buffer.of(0x11, 0xff), noise]);
+  const headers = {
+    "content-encoding": "br",
+    "content-length": damaged.length,
+  };
+  await assertRejects(
+    () => throughServer(damaged, headers),
+    Error,
+    "The handler failed",
+  );
+});
+
+test("answers in doubt take turns, and stalled ones lose theirs", async () => {
+  const { promise: resumed, resolve: resume } = Promise.withResolvers();
+  const { promise: stalled, resolve: onStalled } = Promise.withResolvers();
+  const now = performance.now.bind(performance);
+  let [started, reading, skippedMs] = [0, 0, 0];
+  performance.now = () => now() + skippedMs;
+  using server = splitServer(() => {
+    const stalls = ++started <= 2;
+    const chunks = [gzip.subarray(0, 70_000), gzip.subarray(70_000)];
+    const stream = new ReadableStream({
+      async pull(controller) {
+        if (chunks.length === 1 && stalls) {
+          if (++reading === 2) onStalled();
+          await resumed;
+        } else if (chunks.length === 1) waited = skippedMs > 0;
+        else if (!stalls) setTimeout(() => skippedMs = 60_000, 30);
+        controller.enqueue(chunks.shift());
+        if (chunks.length === 0) controller.close();
+      },
+    }, { highWaterMark: 0 });
+    const date = new Date().toUTCString();
+    return new Response(stream, {
+      headers: { date, "content-encoding": "gzip" },
+    });
+  });
+  let waited;
+  const get = async () => (await splitFetch(server.url)).bytes();
+  try {
+    const slow = [get(), get()];
+    await stalled;
+    const third = await get();
+    resume();
+    assert(waited);
+    for (const bytes of [third, ...await Promise.all(slow)]) {
+      assert(Buffer.from(bytes).equals(noise));
+    }
+  } finally {
+    delete performance.now;
   }
 });
