@@ -8,6 +8,7 @@ await import("../multipart/parse/properties_test.js");
 await import("../multipart/parse/transfer_decoder_test.js");
 await import("../split/client_test.js");
 await import("../split/properties_test.js");
+await import("../split/sizes_test.js");
 // Luau itself needs WebAssembly, and CI runs this file without it too.
 if (globalThis.WebAssembly) {
   await import("../roblox/client_test.js");

@@ -14,6 +14,7 @@ import {
   silence,
   splitServer,
 } from "../support/split.js";
+import { longTest } from "../support/cases.js";
 
 const test = testWith("net");
 
@@ -159,7 +160,7 @@ test("packets shrink until they pass a proxy's cap", async () => {
   await eventually(server.isEmpty);
 });
 
-test("raw replies shrink when a proxy refuses or cuts them", async () => {
+longTest("raw replies shrink when a proxy refuses or cuts them", async () => {
   const body = randomBytes(5_000_000);
   using server = splitServer(() => new Response(body));
   for (
@@ -202,30 +203,33 @@ test("a body over an announced limit fails after one packet", async () => {
   }
 });
 
-test("text reaches Nexus HTTP Server whole, wherever the cuts fall", async () => {
-  let received;
-  using nexus = nexusServer((text) => (received = text, "ok"));
-  for (
-    const [text, packetSize] of [
-      ["a".repeat(999_999) + "é", undefined],
-      ["a".repeat(1_999_997) + "😀€", undefined],
-      ...[1, 3, 4, 5, 7].map((size) => ["\ufeffa😀é€😀😀b€", size]),
-    ]
-  ) {
-    for (const init of [{ body: text }, ...spellings(utf8(text))]) {
-      const counted = counting();
-      const response = await post(nexus, null, {
-        ...init,
-        packetSize,
-        fetch: counted,
-      });
-      assertEquals(await response.text(), "ok");
-      assert(received === text, `${packetSize}: the text differs`);
-      const most = Math.max(packetSize ?? 1_000_000, 4);
-      assert(counted.calls.every(({ bytes = 0 }) => bytes <= most));
+longTest(
+  "text reaches Nexus HTTP Server whole, wherever the cuts fall",
+  async () => {
+    let received;
+    using nexus = nexusServer((text) => (received = text, "ok"));
+    for (
+      const [text, packetSize] of [
+        ["a".repeat(999_999) + "é", undefined],
+        ["a".repeat(1_999_997) + "😀€", undefined],
+        ...[1, 3, 4, 5, 7].map((size) => ["\ufeffa😀é€😀😀b€", size]),
+      ]
+    ) {
+      for (const init of [{ body: text }, ...spellings(utf8(text))]) {
+        const counted = counting();
+        const response = await post(nexus, null, {
+          ...init,
+          packetSize,
+          fetch: counted,
+        });
+        assertEquals(await response.text(), "ok");
+        assert(received === text, `${packetSize}: the text differs`);
+        const most = Math.max(packetSize ?? 1_000_000, 4);
+        assert(counted.calls.every(({ bytes = 0 }) => bytes <= most));
+      }
     }
-  }
-});
+  },
+);
 
 test("no packet starts with U+FEFF, which Nexus would drop", async () => {
   using nexus = nexusServer();
