@@ -15,9 +15,11 @@ export async function sendPacket(
   responseId?: number,
 ): Promise<Response> {
   const { store, caller } = context;
-  const read = (): Promise<SplitReading> =>
-    store.read(caller, index, responseId);
-  const found = await pollRun(read, context);
+  const found = await pollRun(
+    () => store.read(caller, index, responseId),
+    context,
+  );
+  if (found === "running") throw refuse("unknownRequest", context.limits);
   return envelopeOf(found, index, context);
 }
 
