@@ -2,10 +2,10 @@
 import { createClient } from "@redis/client";
 import { assertEquals } from "@std/assert";
 import { RedisStore } from "../../src/split/redis/mod.ts";
+import { HEARTBEAT_MS } from "../../src/stores/conventions.ts";
 import { quietContract } from "../stores/room_contract.js";
 import { assertOpensWhole, SAVED_AT } from "../stores/room_fixture.js";
 import fixture from "../stores/room_redis_v1.json" with { type: "json" };
-import { eventually } from "../support/harness.js";
 import {
   assertAllExpire,
   callerWith,
@@ -15,7 +15,7 @@ import {
 import { KEY, splitServer } from "../support/split.js";
 
 /** Gives `body` a store whose clock is `aheadMs` fast, `pass(ms)`, and the Redis. */
-async function withClock(aheadMs, body) {
+async function withClock(aheadMs, body, leaseMs = 3_600_000) {
   await using redis = await redisServer();
   const real = await createClient({ url: redis.url, RESP: 2 }).connect();
   // Redis's clock cannot be set, so the script is made to add to it.
@@ -28,7 +28,7 @@ async function withClock(aheadMs, body) {
   };
   try {
     const client = { isReady: true, sendCommand };
-    await using store = new RedisStore({ client, leaseMs: 3_600_000 });
+    await using store = new RedisStore({ client, leaseMs });
     await body(store, (ms) => aheadMs += ms, { redis, real });
   } finally {
     real.destroy();
@@ -79,18 +79,39 @@ Deno.test("a handler outlasts its lease while timers wait and calls are served",
   assertEquals(reply.message ?? reply.packet, "done");
 });
 
-Deno.test("a run that was given up loses its lease once timers fire again", async () => {
-  await using redis = await redisServer();
-  await using store = new RedisStore({ url: redis.url, leaseMs: 1000 });
-  const caller = callerWith("a");
-  {
-    using _ = holdTimers();
-    await startRun(store, caller);
-    for (const end = Date.now() + 1500; Date.now() < end;) {
-      assertEquals(await store.inspect(caller), { state: "running" });
+// The test moves both clocks and fires the heartbeats, so real time does not matter.
+Deno.test("a run that was given up loses its lease once timers fire again", () => {
+  const leaseMs = 60_000;
+  return withClock(0, async (store, pass) => {
+    const caller = callerWith("a");
+    const { setTimeout } = globalThis;
+    const beats = [];
+    let now = Math.ceil(performance.now());
+    performance.now = () => now;
+    globalThis.setTimeout = (callback, ms) => {
+      if (ms !== HEARTBEAT_MS) return setTimeout(callback, ms);
+      beats.push(callback);
+      return setTimeout(() => {});
+    };
+    const outlastLease = async () => {
+      let held;
+      for (let quarter = 0; quarter < 6; quarter++) {
+        pass(leaseMs / 4);
+        now += leaseMs / 4;
+        held = await store.inspect(caller);
+      }
+      return held;
+    };
+    try {
+      await startRun(store, caller);
+      assertEquals(await outlastLease(), { state: "running" });
+      for (let beat = 0; beat < 10; beat++) beats.shift()?.();
+      assertEquals(await outlastLease(), "interrupted");
+    } finally {
+      globalThis.setTimeout = setTimeout;
+      delete performance.now;
     }
-  }
-  await eventually(async () => await store.inspect(caller) === "interrupted");
+  }, leaseMs);
 });
 
 Deno.test("slow turns of the event loop are not taken for a silent Redis", async () => {
