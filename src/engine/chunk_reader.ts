@@ -7,7 +7,7 @@ import { BufferPool } from "../internal/blocks.ts";
 export interface ChunkReader {
   /** Gives nothing at the end. */
   read(): Promise<Uint8Array | undefined>;
-  /** Makes a read that waits give nothing. Never rejects. */
+  /** Ends a waiting read as if the body had ended. Never rejects. */
   cancel(): void;
   /** Frees the last chunk. Call it once no read waits. */
   close(): void;
@@ -37,7 +37,7 @@ export function readChunks(body: ReadableStream<Uint8Array>): ChunkReader {
   function borrow(): void {
     reader.releaseLock();
     reader = body.getReader({ mode: "byob" });
-    // Left as garbage, the chunk before would fragment memory.
+    // The previous chunk is freed now, because as garbage it would fragment memory.
     (latest!.buffer as ArrayBuffer).transfer(0);
     block = pool.borrow();
     // A source that closes and does not respond would leave a read waiting for ever.

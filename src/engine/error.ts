@@ -14,7 +14,7 @@
  * ```
  */
 export class SplitError extends Error {
-  /** The HTTP status of the call that failed, if it got an answer. */
+  /** The HTTP status of the call that failed, if it got a reply. */
   readonly status: number | undefined;
 
   /** Makes an error with an optional `status` and `cause`. */

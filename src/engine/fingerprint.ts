@@ -5,7 +5,7 @@ import { concat } from "../internal/std.ts";
 
 /** What a request was, kept with its answer. */
 export interface RequestPrint {
-  /** The lengths of its packets, in runs. */
+  /** The lengths of its packets. Equal neighbours share an entry. */
   lengths: [length: number, times: number][];
   /** The fingerprint of its packets' fingerprints. */
   fingerprint: string;

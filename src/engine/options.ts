@@ -96,7 +96,7 @@ export interface Settings {
   report(error: unknown): void;
 }
 
-/** All that the server knows while it answers one call. */
+/** All that the server knows while it replies to one call. */
 export interface Context extends Settings {
   caller: SplitCaller;
   request: Request;

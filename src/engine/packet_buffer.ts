@@ -11,21 +11,21 @@ export interface PacketSink {
   store: SplitStore;
   /** The likely length, which saves copies. */
   expected: number;
-  /** Whether each part but the last must be exactly one block. */
+  /** Whether each spill must be exactly one block. */
   needsBlocks: boolean;
-  /** Gives the next part to the store. */
-  spill(part: Uint8Array): Promise<void>;
+  /** Gives the next bytes to the store. */
+  spill(bytes: Uint8Array): Promise<void>;
 }
 
 /** Push the chunks, take the `rest`, and `free` it however that ends. */
 export class PacketBuffer {
   #sink: PacketSink;
   #buffer: GrowingBuffer;
-  /** Whether the store is done with a part once its step has settled. */
+  /** Whether the store is done with the bytes of a step once that step has settled. */
   #storeCopies: boolean;
   #isBorrowed = false;
   #length = 0;
-  /** The block before, which is stored while the next one arrives. */
+  /** The spill of the previous block, which runs while the next one arrives. */
   #spilling: Promise<void> | undefined;
 
   constructor(sink: PacketSink) {
@@ -67,7 +67,7 @@ export class PacketBuffer {
     }
   }
 
-  /** Waits until all other parts are stored, and gives the last. */
+  /** Waits until every spill is stored, and gives the bytes that remain. */
   async rest(): Promise<Uint8Array> {
     await this.#spilling;
     return this.#isBorrowed ? this.#buffer.view() : this.#buffer.take();

@@ -8,7 +8,7 @@ import { SplitError } from "./error.ts";
 import { readChunks } from "./chunk_reader.ts";
 import type { Context } from "./options.ts";
 
-/** A transfer may idle for a day, but no connection may. */
+/** A silent connection is given up after this long, even if its transfer may idle longer. */
 const LONGEST_STALL_MS = 300_000;
 
 /** How to read a body. */
@@ -110,7 +110,7 @@ function counting(
   );
 }
 
-/** The fault is the server's, and no repeat can mend it. */
+/** A body that something else has read is the server's fault, and no repeat can mend it. */
 function alreadyRead({ report }: Context): SplitError {
   const error = new SplitError(
     "Something in front of the wrapper has read the request's body. " +

@@ -29,7 +29,7 @@ export async function storeAnswer(
     const outcome = await store.append(caller, transfer, pending.splice(0));
     if (outcome === "appended") return;
     const { status, message } = refuse(outcome, caller.limits);
-    // A 503 would promise that no handler has run.
+    // A full store must not give 503 here, which would promise that no handler has run.
     throw status === 503
       ? new SplitError(`The answer was lost. ${message}`, { status: 507 })
       : new SplitError(message, { status });

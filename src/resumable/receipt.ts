@@ -31,7 +31,7 @@ export async function concludeUpload(
   const isWhole = whole !== false && whole.length <= MAX_RECEIPT_LENGTH;
   const outcome = { length: upload.length, status: upload.answer.status };
   const text = isWhole ? whole : JSON.stringify(outcome satisfies Receipt);
-  // The answer is safe without a receipt, and the next request leaves one.
+  // The answer is safe without a receipt, and the next call leaves one.
   await store.leaveReceipt!(caller, { text, isWhole }).catch(context.report);
   return upload;
 }
@@ -61,7 +61,7 @@ export async function readReceipt(
 }
 
 /**
- * CallQueue the 404 of an append into 409 if its upload gave way in a full store.
+ * Turns the 404 of an append into 409 if its upload gave way in a full store.
  * tus-js-client gives up on the first. On the second it sends HEAD, and starts again.
  */
 export async function explainLoss(

@@ -9,7 +9,7 @@ interface Arrival {
 /** On Workers a call can die unnoticed, and such entries must not pile up. */
 const MOST_TRANSFERS = 10_000;
 
-/** The calls that a busy server shares out among its clients. */
+/** How many calls at once a busy server shares out among its clients. */
 const SHARED_CALLS = 512;
 /** No client of ours makes more calls than this by itself. */
 const PLENTY_OF_CALLS = 32;

@@ -28,7 +28,7 @@ export function formatBatch(
   const sizes = packets.map(({ length }) => length);
   const line = JSON.stringify({ status: "raw", ...place, sizes, keyed: true });
   const chunks = [encoder.encode(`${line}\n`), ...packets];
-  // Joining them would cost two copies of the batch for each call under way.
+  // Joining the packets would cost two copies of the batch for each call under way.
   const body = new ReadableStream<Uint8Array>({
     start(controller) {
       for (const chunk of chunks) {

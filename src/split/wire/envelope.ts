@@ -17,7 +17,7 @@ export interface Announcement {
   offers?: {
     /** Most packets in one raw reply. */
     run?: number;
-    /** Whether it answers status calls. */
+    /** Whether it replies to status calls. */
     status?: boolean;
     /** Whether it takes requests with an open count, and lets them be resumed. */
     resume?: boolean;

@@ -149,7 +149,7 @@ export function startRun(
   return { transfer: name, head, count: packets.size, bytes: requestBytes };
 }
 
-/** Errs on the high side, which costs only a wait. A low estimate could lose a request. */
+/** Estimates a request's length. Too high costs only a wait, but too low could lose the request. */
 export function expectedLength(
   { requestLength, length = 0 }: SplitPacket,
   count: number,
