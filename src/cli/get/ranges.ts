@@ -21,7 +21,7 @@ export function readRanges(lists: string[]): ByteRange[] | undefined {
   });
 }
 
-/** CallQueue suffixes into offsets. If there are any, it asks for the `length`. */
+/** Turns suffixes into offsets. If there are any, it asks for the `length`. */
 export async function placeSuffixes(
   url: URL,
   options: DownloadOptions,

@@ -87,7 +87,7 @@ export function decodeField(
 }
 
 /**
- * CallQueue a header in `charset` into UTF-8, unless it is that already. This comes
+ * Turns a header in `charset` into UTF-8, unless it is that already. This comes
  * before parsing, as a Shift_JIS character may end in the byte of a backslash.
  */
 export function recodeHeader(header: string, charset?: string): string {

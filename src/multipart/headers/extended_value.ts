@@ -39,7 +39,7 @@ export function formatExtended(key: string, text: string): string {
   return `; ${key}*=UTF-8''${escaped}`;
 }
 
-/** CallQueue each `%41` or `=41` of a byte string into its byte. */
+/** Turns each `%41` or `=41` of a byte string into its byte. */
 export function unescapeHex(text: string, sign: "%" | "="): string {
   return text.replace(
     sign === "%" ? /%([\da-f]{2})/gi : /=([\da-f]{2})/gi,

@@ -1,4 +1,4 @@
-// CallQueue the machine's pushes into pulls. Input is read only when someone waits.
+// Turns the machine's pushes into pulls. Input is read only when someone waits.
 import { ignore } from "../../internal/errors.ts";
 import { GrowingBuffer } from "../../internal/growing_buffer.ts";
 import { MultipartError } from "../error.ts";

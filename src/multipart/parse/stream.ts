@@ -50,7 +50,7 @@ export function parseMultipart(
 }
 
 /**
- * CallQueue the bytes of a multipart body into its parts.
+ * Turns the bytes of a multipart body into its parts.
  *
  * @example
  * ```ts
