@@ -7,10 +7,11 @@ import { randomBytes } from "../support/bytes.js";
 import { checkCodings, codedOrigin } from "../support/coded_origin.js";
 import { testWith } from "../support/harness.js";
 import { splitServer } from "../support/split.js";
+import { longTest } from "../support/cases.js";
 
 const test = testWith("net", "env");
 
-test("each coding gives the right bytes, fetched or made", async () => {
+longTest("each coding gives the right bytes, fetched or made", async () => {
   await using origin = await codedOrigin();
   using server = splitServer((request) => codedAnswer(request, origin.url));
   await checkCodings(server.url);

@@ -18,6 +18,7 @@ import {
   stopAfter,
 } from "../support/split.js";
 import { storeContract } from "./store_contract.js";
+import { longTest } from "../support/cases.js";
 
 const test = testWith("net", "read", "write");
 const K = `&splitKey=${KEY}`;
@@ -143,25 +144,30 @@ test("a packet that is torn under a running store fails the handler's read", asy
   assertMatch(server.errors[0].message, /damaged/);
 });
 
-test("a damaged answer is never delivered, and its handler not run again", async () => {
-  for (const [name, damage] of Object.entries(DAMAGES)) {
-    for (
-      const file of name === "torn" ? [/answer$/] : [/answer$/, /answer\.json/]
-    ) {
-      await using server = onDisk(() => new Response(BODY), {
-        responsePacketSize: 10_000,
-      });
-      await (await post(server, "a", resuming)).body.cancel();
-      await server.restart(() => server.files(file).forEach(damage));
-      await assertRejects(
-        async () => (await post(server, "a", resuming)).bytes(),
-        SplitError,
-        "not run again",
-      );
-      assertEquals(server.runs, 1);
+longTest(
+  "a damaged answer is never delivered, and its handler not run again",
+  async () => {
+    for (const [name, damage] of Object.entries(DAMAGES)) {
+      for (
+        const file of name === "torn"
+          ? [/answer$/]
+          : [/answer$/, /answer\.json/]
+      ) {
+        await using server = onDisk(() => new Response(BODY), {
+          responsePacketSize: 10_000,
+        });
+        await (await post(server, "a", resuming)).body.cancel();
+        await server.restart(() => server.files(file).forEach(damage));
+        await assertRejects(
+          async () => (await post(server, "a", resuming)).bytes(),
+          SplitError,
+          "not run again",
+        );
+        assertEquals(server.runs, 1);
+      }
     }
-  }
-});
+  },
+);
 
 test("start-up removes what has expired, and nothing else", async () => {
   await using server = onDisk();
