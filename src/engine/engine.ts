@@ -22,6 +22,7 @@ export class Engine<Rest extends unknown[]> {
   readonly settings: Settings;
   #handler: Handler<Rest>;
   #owner: SplitRequestsOptions<Rest>["owner"];
+  #beforeUpload: SplitRequestsOptions<Rest>["beforeUpload"];
 
   /** Throws an error that names a bad argument. */
   constructor(handler: Handler<Rest>, options: SplitRequestsOptions<Rest>) {
@@ -31,6 +32,7 @@ export class Engine<Rest extends unknown[]> {
     this.settings = resolveSettings(options);
     this.#handler = handler;
     this.#owner = options.owner;
+    this.#beforeUpload = options.beforeUpload;
   }
 
   /** Gathers all that is needed to reply to one call. */
@@ -41,10 +43,11 @@ export class Engine<Rest extends unknown[]> {
   ): Promise<Context> {
     // The client may cancel while `owner` or the store is at work.
     if (!["GET", "HEAD"].includes(request.method)) signalOfCut(request);
-    const [settings, handler, owner] = [
+    const [settings, handler, owner, beforeUpload] = [
       this.settings,
       this.#handler,
       this.#owner,
+      this.#beforeUpload,
     ];
     // `@hono/node-server` passes Node's request in its second argument.
     const wasReadInNode = (rest as NodeBindings[])
@@ -61,6 +64,7 @@ export class Engine<Rest extends unknown[]> {
       request,
       wasReadInNode,
       handle: (whole) => handler(whole, ...rest),
+      beforeUpload: beforeUpload && ((head) => beforeUpload(head, ...rest)),
     };
   }
 

@@ -2,7 +2,9 @@ import {
   checkCallback,
   checkChoice,
   checkLimit,
+  show,
 } from "../internal/check_option.ts";
+import { canResume } from "../stores/conventions.ts";
 import { MemoryStore } from "../stores/memory_store.ts";
 import type {
   SplitCaller,
@@ -79,7 +81,24 @@ export interface SplitRequestsOptions<Rest extends unknown[] = unknown[]> {
    */
   store?: SplitStore;
   /**
-   * Receives what the handler, `owner` or the store threw during a transfer.
+   * Sees each request as the handler will, without its body, before a byte is
+   * stored. It has a `Content-Length` if the client told one. A `Response` refuses
+   * the request, and so does an error. It is asked again if the request that
+   * arrives is not the one that it saw.
+   */
+  beforeUpload?: (
+    request: Request,
+    ...rest: Rest
+  ) => Response | void | Promise<Response | void>;
+  /**
+   * The statuses by which the handler says that it has done nothing, or a test of
+   * its answer. The request then stays stored, and the client's next try runs the
+   * handler again.
+   * @default {[]}
+   */
+  rerunOn?: readonly number[] | ((answer: Response) => boolean);
+  /**
+   * Receives what the handler, `beforeUpload`, `owner` or the store threw during a transfer.
    * @default {console.error}
    */
   onError?: (error: unknown) => void;
@@ -92,6 +111,8 @@ export interface Settings {
   maxPackets: number;
   limits: SplitLimits;
   store: SplitStore;
+  /** The test that `rerunOn` gives, unless it lists nothing. */
+  rerunsOn?: (answer: Response) => boolean;
   /** Calls `onError`, and never throws. */
   report(error: unknown): void;
 }
@@ -104,6 +125,8 @@ export interface Context extends Settings {
   wasReadInNode: boolean;
   /** Runs the handler, with this call's extra arguments. */
   handle(request: Request): Response | Promise<Response>;
+  /** Calls the option of that name, with this call's extra arguments. */
+  beforeUpload?(request: Request): Response | void | Promise<Response | void>;
 }
 
 const MIB = 1024 * 1024;
@@ -123,6 +146,7 @@ export function resolveSettings<Rest extends unknown[]>(
   const maxStoredBytes = limit("maxStoredBytes", 1024 * MIB);
   const onError = checkCallback("onError", options.onError) ?? console.error;
   checkCallback("owner", options.owner);
+  checkCallback("beforeUpload", options.beforeUpload);
   return {
     responsePacketSize: limit("responsePacketSize", 64_000),
     maxResponseBytes: limit("maxResponseBytes", 256 * MIB),
@@ -144,8 +168,30 @@ export function resolveSettings<Rest extends unknown[]>(
       ]),
     },
     store,
+    rerunsOn: resolveRerunOn(options.rerunOn ?? [], store),
     report(error: unknown): void {
       Promise.resolve(error).then(onError).catch(console.error);
     },
   };
+}
+
+function resolveRerunOn(
+  rerunOn: NonNullable<SplitRequestsOptions["rerunOn"]>,
+  store: SplitStore,
+): Settings["rerunsOn"] {
+  const isTest = typeof rerunOn === "function";
+  const isFailure = (status: number): boolean =>
+    Number.isInteger(status) && status >= 400 && status <= 599;
+  if (!isTest && !(Array.isArray(rerunOn) && rerunOn.every(isFailure))) {
+    throw new TypeError(
+      `Option rerunOn must list statuses from 400 to 599: got ${show(rerunOn)}`,
+    );
+  }
+  if (!isTest && rerunOn.length === 0) return undefined;
+  if (!(store.readAll && store.reopen && canResume(store))) {
+    throw new TypeError(
+      "Option rerunOn needs a store with the steps readAll, reopen, inspect, takeOver and seal",
+    );
+  }
+  return isTest ? rerunOn : ({ status }) => rerunOn.includes(status);
 }

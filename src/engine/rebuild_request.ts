@@ -1,55 +1,69 @@
-// Keeps a request's method, URL and headers, and joins them with its packets again.
+// Joins a stored head and its packets into the request that the handler gets.
 import { ignore } from "../internal/errors.ts";
-import { SplitError } from "./error.ts";
 import type { SplitWholeRequest } from "../stores/contract.ts";
 import { transferEnded } from "../stores/conventions.ts";
+import { SplitError } from "./error.ts";
+import { type RequestHead, withCredentials } from "./head.ts";
 import type { Context } from "./options.ts";
 
-/** A request without its body. It is stored as JSON, so it is part of a store's format. */
-export interface RequestHead {
-  method: string;
-  url: string;
-  headers: [string, string][];
-}
-
-/** These describe the first packet's body, not the request's. */
-export const PACKET_HEADERS =
-  /^(content-(length|encoding)|transfer-encoding|expect)$/;
-
-/** What a store must keep of a first packet, to rebuild the request later. */
-export function describeHead(
-  { method, headers }: Request,
-  url: string,
-): string {
-  const kept = [...headers].filter(([name]) => !PACKET_HEADERS.test(name));
-  return JSON.stringify({ method, url, headers: kept } satisfies RequestHead);
-}
+/**
+ * For each body that its store can move to a path, the function that tries it.
+ * The key is the stream, which survives `new Request(request)`.
+ */
+export const bodyMovers: WeakMap<
+  ReadableStream<Uint8Array>,
+  (path: string) => Promise<boolean>
+> = new WeakMap();
 
 /** Makes the request for the handler. It carries `signal`, and can be read until `ended` aborts. */
 export function rebuildRequest(
+  head: RequestHead,
   whole: SplitWholeRequest,
   { signal, ended }: { signal: AbortSignal; ended: AbortSignal },
   context: Context,
 ): Request {
-  const { head, bytes } = whole;
-  const { store, caller } = context;
-  const { method, url, headers }: RequestHead = JSON.parse(head);
+  const { store, caller, rerunsOn } = context;
+  const { method, url } = head;
+  const headers = withCredentials(head, context.request);
   if (method === "GET" || method === "HEAD") {
-    if (bytes === 0) return new Request(url, { method, headers, signal });
+    if (whole.bytes === 0) return new Request(url, { method, headers, signal });
     throw new SplitError(`A ${method} request cannot have a body`, {
       status: 400,
     });
   }
-  headers.push(["content-length", String(bytes)]);
-  const parts = (store.takeAll?.(caller, whole) ?? takeEach(whole, context))
-    [Symbol.asyncIterator]();
+  headers.set("content-length", String(whole.bytes));
+  const keep = rerunsOn !== undefined;
+  const chunks = keep
+    ? store.readAll!(caller, whole)
+    : store.takeAll?.(caller, whole) ?? takeEach(whole, context);
+  const body = streamOf(chunks, ended, store.takeAll !== undefined);
+  if (store.moveBody) {
+    bodyMovers.set(body, (path) => {
+      if (ended.aborted) return Promise.reject(transferEnded());
+      return store.moveBody!(caller, whole, path, { keep });
+    });
+  }
+  const init = { method, headers, signal, body, duplex: "half" };
+  return new Request(url, init);
+}
+
+/** Nothing is taken before the first read, so that an unread body can still be moved. */
+function streamOf(
+  source: AsyncIterable<Uint8Array>,
+  ended: AbortSignal,
+  readsAhead: boolean,
+): ReadableStream<Uint8Array> {
+  const chunks = source[Symbol.asyncIterator]();
+  let ahead: Promise<IteratorResult<Uint8Array>> | undefined;
   // A handler that stops reading must not leave a file open.
-  const close = (): void => void parts.return?.().catch(ignore);
+  const close = (): void => void chunks.return?.().catch(ignore);
   ended.addEventListener("abort", close);
-  const body = new ReadableStream({
+  return new ReadableStream({
     type: "bytes",
     async pull(controller) {
-      for (let next; !(next = await parts.next()).done;) {
+      for (let next; !(next = await (ahead ?? chunks.next())).done;) {
+        // Bytes from a disk or a bucket are fetched while the handler has the ones before.
+        if (readsAhead) (ahead = chunks.next()).catch(ignore);
         if (next.value.length === 0) continue;
         return controller.enqueue(next.value as Uint8Array<ArrayBuffer>);
       }
@@ -58,10 +72,7 @@ export function rebuildRequest(
       controller.byobRequest?.respond(0);
     },
     cancel: close,
-    // Bytes from a disk or a bucket are fetched while the handler has the ones before.
-  }, { highWaterMark: store.takeAll ? 1 : 0 });
-  const init = { method, headers, signal, body, duplex: "half" };
-  return new Request(url, init);
+  }, { highWaterMark: 0 });
 }
 
 async function* takeEach(

@@ -8,6 +8,9 @@ import { decodeAnswer, readBytes } from "./decode_answer.ts";
 import { SplitError } from "./error.ts";
 import { refuse } from "./refusals.ts";
 import { rebuildRequest } from "./rebuild_request.ts";
+import type { RequestHead } from "./head.ts";
+import { screenWhole } from "./screen.ts";
+import { readShortAnswer, type ShortAnswer } from "./short_answer.ts";
 import { storeAnswer } from "./store_answer.ts";
 import type { Context } from "./options.ts";
 import type { SplitRefusal, SplitWholeRequest } from "../stores/contract.ts";
@@ -24,12 +27,18 @@ export type RunSummary =
     request?: unknown;
   };
 
-/** Runs the handler and gives the id of its answer, or of its failure. */
+/** A request whose handler gave a status of `rerunOn`. It is receiving again, and whole. */
+export interface KeptRequest {
+  requestId: number;
+  answer: ShortAnswer;
+}
+
+/** Runs the handler and gives the id of its answer or its failure, unless the request is kept. */
 export async function runHandler(
   whole: SplitWholeRequest,
   context: Context,
   request?: RunSummary["request"],
-): Promise<number> {
+): Promise<number | KeptRequest> {
   try {
     return await runAndFinish(whole, context, request);
   } catch (error) {
@@ -55,7 +64,7 @@ async function runAndFinish(
   whole: SplitWholeRequest,
   context: Context,
   request: RunSummary["request"],
-): Promise<number> {
+): Promise<number | KeptRequest> {
   const { store, caller } = context;
   const { signal, ended, stop } = watchTransfer(whole.transfer, context);
   const finish = (summary: RunSummary): Promise<number | SplitRefusal> =>
@@ -68,14 +77,23 @@ async function runAndFinish(
     const { status, message } = lostAnswer(error, context);
     return finish({ status, message });
   };
+  const conclude = async (
+    outcome: RunSummary | ShortAnswer,
+  ): Promise<number | KeptRequest | SplitRefusal> => {
+    if (!("body" in outcome)) return await finish(outcome);
+    const requestId = await store.reopen!(caller, whole.transfer);
+    return typeof requestId === "string"
+      ? requestId
+      : { requestId, answer: outcome };
+  };
   // The step `finish` writes too, so it may be the first to find the store full.
-  const id = await abortable(
+  const result = await abortable(
     produceAnswer(whole, { signal, ended }, context),
     signal,
   )
-    .finally(stop).then(finish).catch(fail);
-  if (typeof id === "string") throw refuse(id, caller.limits);
-  return id;
+    .finally(stop).then(conclude).catch(fail);
+  if (typeof result === "string") throw refuse(result, caller.limits);
+  return result;
 }
 
 /** `signal` aborts when nobody can read the answer any more, and `ended` at `stop`. */
@@ -115,17 +133,22 @@ async function produceAnswer(
   whole: SplitWholeRequest,
   signals: { signal: AbortSignal; ended: AbortSignal },
   context: Context,
-): Promise<RunSummary> {
+): Promise<RunSummary | ShortAnswer> {
   const { signal } = signals;
   const handlerFailed = (error: unknown): never => {
     if (!signal.aborted) context.report(error);
     throw new SplitError("The handler failed", { status: 500 });
   };
-  const request = rebuildRequest(whole, signals, context);
-  const { httpStatus, headers, reader, ownsChunks } = await callHandler(
-    request,
-    context,
-  )
+  const head: RequestHead = JSON.parse(whole.head);
+  const refusal = await screenWhole(head, whole.bytes, context);
+  const request = rebuildRequest(head, whole, signals, context);
+  const { response, mayRerun } = await callHandler(request, refusal, context)
+    .catch(handlerFailed);
+  // A plain client repeats a request of one packet as a new one, so keeping that is no use.
+  if (mayRerun && (context.caller.key !== undefined || whole.count > 1)) {
+    return await readShortAnswer(response, signal);
+  }
+  const { headers, reader, ownsChunks } = await openAnswer(response, signal)
     .catch(handlerFailed);
   const cancel = (): void => void reader?.cancel().catch(ignore);
   signal.addEventListener("abort", cancel);
@@ -138,27 +161,38 @@ async function produceAnswer(
       whole.transfer,
       context,
     );
-    return { httpStatus, headers: [...headers], binary: cutter.binary };
+    return {
+      httpStatus: response.status,
+      headers: [...headers],
+      binary: cutter.binary,
+    };
   } finally {
     cancel();
   }
 }
 
-async function callHandler(request: Request, { handle }: Context): Promise<{
-  httpStatus: number;
-  headers: Headers;
-  reader?: ReadableStreamDefaultReader<Uint8Array>;
-  ownsChunks: boolean;
-}> {
-  const response = await handle(request);
+/** A late `refusal` by `beforeUpload` takes the place of the handler's answer. */
+async function callHandler(
+  request: Request,
+  refusal: Response | undefined,
+  { handle, rerunsOn }: Context,
+): Promise<{ response: Response; mayRerun: boolean }> {
+  const response = refusal ?? await handle(request);
   if (!(response?.status >= 200)) {
     throw new TypeError(
       `The handler must return a final Response: got ${show(response)}`,
     );
   }
-  const { headers, body } = await decodeAnswer(response, request.signal);
+  return { response, mayRerun: rerunsOn?.(response) === true };
+}
+
+async function openAnswer(response: Response, signal: AbortSignal): Promise<{
+  headers: Headers;
+  reader?: ReadableStreamDefaultReader<Uint8Array>;
+  ownsChunks: boolean;
+}> {
+  const { headers, body } = await decodeAnswer(response, signal);
   // A byte stream detaches each chunk from its source, so nobody else can change it.
   const ownsChunks = body !== null && isByteStream(body);
-  const reader = body?.getReader();
-  return { httpStatus: response.status, headers, reader, ownsChunks };
+  return { headers, reader: body?.getReader(), ownsChunks };
 }

@@ -2,7 +2,7 @@
 import { decodeByteString, toByteString } from "../internal/byte_string.ts";
 import { fromBase64 } from "../internal/bytes.ts";
 import { show } from "../internal/check_option.ts";
-import { PACKET_HEADERS, type RequestHead } from "../engine/rebuild_request.ts";
+import { PACKET_HEADERS, type RequestHead } from "../engine/head.ts";
 import { UploadRefusal } from "./refusal.ts";
 
 const PROTOCOL_HEADERS =

@@ -3,7 +3,7 @@
 import { pollRun } from "../engine/poll_run.ts";
 import { Intake, seal } from "../engine/intake.ts";
 import type { Context } from "../engine/options.ts";
-import type { RequestHead } from "../engine/rebuild_request.ts";
+import type { RequestHead } from "../engine/head.ts";
 import { refuse } from "../engine/refusals.ts";
 import { runHandler } from "../engine/run_handler.ts";
 import type { SplitHolding, SplitRefusal } from "../stores/contract.ts";

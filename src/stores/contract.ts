@@ -32,7 +32,9 @@ export interface SplitStore
   extends
     Partial<SplitResumeSteps>,
     Partial<SplitLargePacketSteps>,
-    Partial<SplitReceiptSteps> {
+    Partial<SplitReceiptSteps>,
+    Partial<SplitRerunSteps>,
+    Partial<SplitMoveSteps> {
   /** Larger defaults, from a store that keeps bytes outside memory. */
   readonly defaultLimits?: Partial<
     Record<
@@ -201,4 +203,39 @@ export interface SplitReceiptSteps {
 
   /** Gives the text of the receipt, for one idle timeout after a full store dropped its transfer. */
   receipt(caller: SplitCaller): Promise<string | undefined>;
+}
+
+/** The steps that `rerunOn` needs, beside those for resuming. */
+export interface SplitRerunSteps {
+  /**
+   * Like `takeAll`, but the packets stay until `finish`. The chunks are the
+   * caller's to keep, and to change.
+   */
+  readAll(
+    caller: SplitCaller,
+    request: SplitWholeRequest,
+  ): AsyncIterable<Uint8Array>;
+
+  /**
+   * Ends a run that has taken and appended nothing. The transfer is receiving
+   * again, with its packets and their tags, and this gives its request id: the
+   * old one, if that is still free. It runs again when a packet is committed
+   * anew, or on `seal`, which also takes a request whose given count is `count`.
+   */
+  reopen(caller: SplitCaller, transfer: string): Promise<number | SplitRefusal>;
+}
+
+/** The step by which `saveBody` avoids a copy. */
+export interface SplitMoveSteps {
+  /**
+   * Puts the body of a running request, of which nothing has been read, at `path`,
+   * whole or not at all. With `keep`, the request can still be reopened. Gives
+   * false, and changes nothing, if that would take a copy.
+   */
+  moveBody(
+    caller: SplitCaller,
+    request: SplitWholeRequest,
+    path: string,
+    options: { keep: boolean },
+  ): Promise<boolean>;
 }

@@ -63,6 +63,8 @@ export interface SplitPacket {
   length?: number;
   /** The whole request's declared length. */
   requestLength?: number;
+  /** Where the client says that the packet starts in the request. It is only a hint, and may be wrong. */
+  offset?: number;
 }
 
 /** A request that has all its packets, and awaits its one run of the handler. */
@@ -91,6 +93,11 @@ export interface SplitReceipt {
   text: string;
   /** Whether the text holds the whole answer, so that the answer may be dropped at once. */
   isWhole: boolean;
+  /**
+   * Ends the transfer, and any receipt of it, this long from now at the latest.
+   * It holds even if an earlier receipt was left, and never prolongs a life.
+   */
+  lifeMs?: number;
 }
 
 /** One packet of an answer, with what all its packets share. */

@@ -19,6 +19,11 @@ export function announce(
       maxCalls: arrivals.maxCalls,
       ...caller.owner !== undefined && { maxOwnerBytes },
     },
-    offers: { run: longestBatch, status: true, resume: canResume(store) },
+    offers: {
+      run: longestBatch,
+      status: true,
+      resume: canResume(store),
+      ...store.moveBody && { offset: true },
+    },
   };
 }

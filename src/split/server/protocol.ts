@@ -13,13 +13,15 @@ import {
 import { announce } from "./announce.ts";
 import type { SplitContext } from "./context.ts";
 import { readBody } from "../../engine/read_body.ts";
-import { describeHead } from "../../engine/rebuild_request.ts";
+import { headOfCall, isSameHead, type RequestHead } from "../../engine/head.ts";
+import { pollRun } from "../../engine/poll_run.ts";
 import { receivePacket } from "./receive.ts";
 import { seal } from "../../engine/intake.ts";
 import { refuse } from "../../engine/refusals.ts";
 import { fingerprintRequest, sendList, takeOver } from "./resume.ts";
 import { lostAnswer, runHandler } from "../../engine/run_handler.ts";
 import { sendBatch, sendPacket, sendStatus } from "./send_answer.ts";
+import { sendKept, sendRefusal } from "./unstored_answer.ts";
 
 /** Replies to one call. Throws a `SplitError` for the client to be told. */
 export async function replyToCall(
@@ -29,11 +31,12 @@ export async function replyToCall(
   const { store, caller } = context;
   const call = parseCall(query, caller.key !== undefined && canResume(store));
   switch (call.kind) {
-    case "packet":
-      return await replyToProgress(
-        await receivePacket(call, query.url, context),
-        context,
-      );
+    case "packet": {
+      const progress = await receivePacket(call, query.url, context);
+      return typeof progress === "object" && "httpStatus" in progress
+        ? sendRefusal(progress, context)
+        : await replyToProgress(progress, context);
+    }
     case "seal":
       return await closeRequest(call, query.url, context);
     case "response":
@@ -67,7 +70,12 @@ async function closeRequest(
     ? await fingerprintRequest(call.count, context)
     : undefined;
   const progress = await seal(call, context);
-  if (typeof progress === "object") progress.head = describeHead(request, url);
+  if (typeof progress === "object") {
+    const head = headOfCall(request, url);
+    const opening: RequestHead | null = JSON.parse(progress.head || "null");
+    if (opening && isSameHead(opening, head)) head.approved = opening.approved;
+    progress.head = JSON.stringify(head);
+  }
   return await replyToProgress(progress, context, print);
 }
 
@@ -83,10 +91,24 @@ async function replyToProgress(
       ...announce(context),
     });
   }
-  if (progress === "whole") return await sendPacket(context, 0);
+  if (progress === "whole") return await awaitOtherRun(context);
   if (typeof progress === "string") throw refuse(progress, context.limits);
-  const responseId = await runHandler(progress, context, print);
-  return await sendPacket(context, 0, responseId).catch((error) => {
+  const outcome = await runHandler(progress, context, print);
+  if (typeof outcome === "object") return sendKept(outcome, context);
+  return await sendPacket(context, 0, outcome).catch((error) => {
     throw lostAnswer(error, context);
   });
+}
+
+/** Waits for the run that an earlier call began, which may end without an answer. */
+async function awaitOtherRun(context: SplitContext): Promise<Response> {
+  const { store, caller, rerunsOn } = context;
+  const state = rerunsOn && await pollRun(async () => {
+    const held = await store.inspect!(caller);
+    return typeof held === "string" ? held : held.state;
+  }, context);
+  if (state !== "receiving") return await sendPacket(context, 0);
+  const message =
+    "The handler did nothing. The request is kept for another try";
+  throw new SplitError(message, { status: 503 });
 }

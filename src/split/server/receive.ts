@@ -4,19 +4,22 @@ import { codingOf, declaredBytes } from "../../internal/http.ts";
 import { SplitError } from "../../engine/error.ts";
 import type { SplitCommitment } from "../../stores/contract.ts";
 import { Fingerprint } from "../../engine/fingerprint.ts";
-import { isResumable, type PacketCall } from "../wire/query.ts";
+import { isResumable, lengthInKey, type PacketCall } from "../wire/query.ts";
 import { Intake } from "../../engine/intake.ts";
 import type { SplitContext } from "./context.ts";
 import { readBody } from "../../engine/read_body.ts";
-import { describeHead } from "../../engine/rebuild_request.ts";
+import { headOfCall } from "../../engine/head.ts";
+import { screenOpening } from "../../engine/screen.ts";
+import type { ShortAnswer } from "../../engine/short_answer.ts";
 import { tooLarge } from "../../engine/refusals.ts";
 
-/** Stores the packet of a call to `url`. */
+/** Stores the packet of a call to `url`, unless `beforeUpload` refuses its request. */
 export async function receivePacket(
-  { index, requestId, count }: PacketCall,
+  call: PacketCall,
   url: string,
   context: SplitContext,
-): Promise<SplitCommitment> {
+): Promise<SplitCommitment | ShortAnswer> {
+  const { index, requestId, count, offset } = call;
   const { caller, request, maxPackets, limits, arrivals } = context;
   const isOpen = count === Infinity;
   const checkCount = (packets: number): void => {
@@ -38,14 +41,23 @@ export async function receivePacket(
   const fingerprint = isOpen && isResumable(caller.key)
     ? new Fingerprint()
     : undefined;
+  const requestLength = call.requestLength ?? lengthInKey(caller.key) ??
+    (count === 1 && !coding ? declaredBytes(request.headers) : undefined);
+  const head = first ? headOfCall(request, url) : undefined;
+  if (head && await needsScreening(context)) {
+    const refusal = await screenOpening(head, requestLength, context);
+    if (refusal) return refusal;
+  }
   const intake = new Intake(context, declared, fingerprint);
-  const head = first && !isOpen ? describeHead(request, url) : "";
   const admission = await intake.admit({
     index,
     requestId,
     count,
-    head,
+    // The handler sees the head that closes an open count, so the opening one is kept only to compare.
+    head: head && (!isOpen || head.approved) ? JSON.stringify(head) : "",
     length: declared,
+    requestLength,
+    offset: index === 0 ? 0 : offset,
   });
   if (admission !== "admitted") return admission;
   const arrival = arrivals.add(caller, index);
@@ -68,4 +80,13 @@ export async function receivePacket(
     await intake.abandon(error);
     throw error;
   }
+}
+
+/** A repeated first packet is not screened again, since its handler may have run by now. */
+async function needsScreening(
+  { beforeUpload, store, caller }: SplitContext,
+): Promise<boolean> {
+  if (!beforeUpload) return false;
+  return caller.key === undefined ||
+    typeof await store.inspect?.(caller) !== "object";
 }

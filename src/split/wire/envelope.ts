@@ -21,6 +21,8 @@ export interface Announcement {
     status?: boolean;
     /** Whether it takes requests with an open count, and lets them be resumed. */
     resume?: boolean;
+    /** Whether it can use each packet's offset, to keep the request in one file. */
+    offset?: boolean;
   };
 }
 
@@ -52,6 +54,11 @@ export interface Envelope<Packet = Uint8Array | string> extends Announcement {
   held?: [index: number, length: number, fingerprint?: string | null][];
   /** The fingerprint of the request that an answer belongs to, if its key can resume. */
   request?: RequestPrint;
+  /**
+   * An answer that is not stored, with its body in base64. Beside an `id` the
+   * request is kept for another run, and without one it was refused.
+   */
+  answer?: { httpStatus: number; headers: [string, string][]; body: string };
 }
 
 const ENVELOPE_HEADERS: [string, string][] = [

@@ -13,7 +13,16 @@ export interface Query {
 
 /** What a call asks for. */
 export type Call =
-  | { kind: "packet"; index: number; requestId?: number; count?: number }
+  | {
+    kind: "packet";
+    index: number;
+    requestId?: number;
+    count?: number;
+    /** Where the packet starts in the request. */
+    offset?: number;
+    /** The whole request's length, on the packet that opens a count. */
+    requestLength?: number;
+  }
   | { kind: "response"; index: number; responseId: number; batch?: number }
   | { kind: "seal"; requestId: number; count: number }
   | { kind: "status" }
@@ -36,14 +45,30 @@ const NAMES = new Set([
   "splitkey",
   "release",
 ]);
-/** These count only beside `getResponse=true`. On any other call they may be the handler's own. */
-const EXTRA_NAMES = new Set(["splitrun", "splitask"]);
+/** These count only on calls whose URL no handler sees. On any other they may be the handler's own. */
+const EXTRA_NAMES = new Set([
+  "splitrun",
+  "splitask",
+  "splitoffset",
+  "splitlength",
+]);
 
 /** A key that starts with this promises that its client will release. */
 export const KEEPING_PREFIX = "keep.";
 
 /** A key that starts with this promises that too, and asks the server to fingerprint each packet. */
 export const RESUMING_PREFIX = "resume.";
+
+/** A key that promises a release. It tells the request's length, since a first packet has no other safe place for that. */
+export function keepingKey(length: number | undefined): string {
+  const told = length === undefined ? "" : `length-${length}.`;
+  return KEEPING_PREFIX + told + crypto.randomUUID();
+}
+
+/** The request's length, if its key tells it. */
+export function lengthInKey(key = ""): number | undefined {
+  return asCount(/^keep\.length-(\d+)\./.exec(key)?.[1]);
+}
 
 /** How many indexes one list of held packets covers. */
 export const LISTED_PACKETS = 1000;
@@ -132,7 +157,12 @@ export function parseCall(query: Query, mayBeOpen: boolean): Call {
     }
     throw malformed("maxPackets=end needs requestId, and the count as packet");
   }
-  return { kind: "packet", index: index ?? 0, requestId, count };
+  const call = { kind: "packet", index: index ?? 0, requestId, count } as const;
+  if (requestId !== undefined) {
+    return { ...call, offset: asCount(extra(query, "splitOffset")) };
+  }
+  if (word !== "open") return call;
+  return { ...call, requestLength: asCount(extra(query, "splitLength")) };
 }
 
 /** The URL that makes `call` for the transfer with `key`. */
@@ -163,7 +193,10 @@ function queryOf(call: Call): string {
         : `requestId=${call.requestId}&`) +
         `packet=${call.index}&maxPackets=${
           call.count === Infinity ? "open" : call.count
-        }`;
+        }` + (call.offset === undefined ? "" : `&splitOffset=${call.offset}`) +
+        (call.requestLength === undefined
+          ? ""
+          : `&splitLength=${call.requestLength}`);
   }
 }
 
@@ -210,6 +243,10 @@ function integer(query: Query, name: string): number | undefined {
   if (text === undefined) return undefined;
   if (/^[+-]?\d+$/.test(text)) return Number(text);
   throw malformed(`${name} must be a whole number`);
+}
+
+function asCount(text = ""): number | undefined {
+  return /^\d{1,15}$/.test(text) ? Number(text) : undefined;
 }
 
 function clamp(number: number | undefined): number | undefined {
