@@ -5,11 +5,16 @@ import type {
   SplitReading,
   SplitRefusal,
   SplitStore,
+  SplitWholeRequest,
 } from "./contract.ts";
+import { transferEnded } from "./conventions.ts";
 import * as answering from "./rules/answering.ts";
 import { LocalStore } from "./rules/local_store.ts";
 import * as receiving from "./rules/receiving.ts";
 import { Registry } from "./rules/registry.ts";
+
+/** The most that `readAll` copies at once. */
+const COPY_BYTES = 2 ** 20;
 
 /**
  * Keeps transfers in this process's memory. It is the default store: make one
@@ -56,6 +61,20 @@ export class MemoryStore extends LocalStore<Uint8Array> implements SplitStore {
   ): Promise<Uint8Array | undefined> {
     const running = this.#registry.running(transfer);
     return running && this.#registry.takePacket(running, index);
+  }
+
+  /** See {@linkcode SplitStore.readAll}. */
+  async *readAll(
+    _caller: SplitCaller,
+    { transfer, count }: SplitWholeRequest,
+  ): AsyncIterable<Uint8Array> {
+    for (let index = 0; index < count; index++) {
+      const bytes = this.#registry.running(transfer)?.packets.get(index)?.bytes;
+      if (!bytes) throw transferEnded();
+      for (let start = 0; start < bytes.length; start += COPY_BYTES) {
+        yield new Uint8Array(bytes.subarray(start, start + COPY_BYTES));
+      }
+    }
   }
 
   /** See {@linkcode SplitStore.append}. */

@@ -14,6 +14,7 @@ import { LARGE_LIMITS, transferEnded } from "../conventions.ts";
 import { AnswerFileReader, appendPackets, spansOf } from "./answer_file.ts";
 import { crc32, explainWrite, type FileSpan, freeBytes } from "./disk.ts";
 import { Folder } from "./folder.ts";
+import { readPacket } from "./packet_file.ts";
 import { RequestFiles } from "./request_files.ts";
 import { restore } from "./restore.ts";
 import * as answering from "../rules/answering.ts";
@@ -189,6 +190,20 @@ export class FileStore extends LocalStore<FileSpan>
       const chunks = this.#take(transfer, index);
       if (!chunks) throw transferEnded();
       yield* chunks;
+    }
+  }
+
+  /** See {@linkcode SplitStore.readAll}. */
+  async *readAll(
+    _caller: SplitCaller,
+    { transfer: name, count, bytes }: SplitWholeRequest,
+  ): AsyncIterable<Uint8Array> {
+    if (bytes > UNCOLLECTED_BYTES) blocks.drain();
+    for (let index = 0; index < count; index++) {
+      this.#folder.checkOpen();
+      const span = this.#registry.running(name)?.packets.get(index)?.bytes;
+      if (!span) throw transferEnded();
+      yield* readPacket(this.#folder.packetPath({ name }, index), span);
     }
   }
 

@@ -157,6 +157,15 @@ export class Folder implements Journal<FileSpan> {
     );
   }
 
+  saveReopened(transfer: Transfer, requestId: number): void {
+    const running = this.pathOf(transfer, "running.json");
+    if (requestId === transfer.requestId) {
+      return Deno.renameSync(running, this.pathOf(transfer, "receiving.json"));
+    }
+    this.saveReceiving(transfer, requestId);
+    Deno.removeSync(running);
+  }
+
   saveAnswer(
     transfer: Transfer,
     { responseId, summary, answer }: FinishedAnswer<FileSpan>,

@@ -35,6 +35,7 @@ export class NoteFiles implements NoteJournal {
       isRead,
       spareSince,
       receipt,
+      endsBy: transfer.endsBy,
       wait,
       mayBeEmpty,
     };

@@ -139,18 +139,34 @@ export abstract class LocalStore<Bytes extends Sized> {
     return responseId;
   }
 
+  async reopen(
+    caller: SplitCaller,
+    name: string,
+  ): Promise<number | SplitRefusal> {
+    const registry = this.#open();
+    const transfer = registry.running(name);
+    if (!transfer) return "unknownRequest";
+    return receiving.reopen(registry, transfer, caller.limits.ids);
+  }
+
   async leaveReceipt(
     caller: SplitCaller,
-    { text, isWhole }: SplitReceipt,
+    { text, isWhole, lifeMs = Infinity }: SplitReceipt,
   ): Promise<void> {
     const registry = this.#open();
     const transfer = registry.find(caller);
-    if (transfer?.state !== "answered" || transfer.receipt !== undefined) {
-      return;
-    }
-    transfer.receipt = text;
-    if (isWhole) makeSpare(registry, transfer);
-    registry.touch(transfer);
+    const endsBy = Math.floor(Date.now() + lifeMs);
+    if (!transfer) registry.markers.shortenReceipt(caller, endsBy);
+    if (transfer?.state !== "answered") return;
+    const isFirst = transfer.receipt === undefined;
+    const endsSooner = endsBy < (transfer.endsBy ?? Infinity);
+    if (!isFirst && !endsSooner) return;
+    if (endsSooner) transfer.endsBy = endsBy;
+    transfer.receipt ??= text;
+    if (isFirst && isWhole) makeSpare(registry, transfer);
+    // A later receipt does not count as a use, which would put off the idle timeout.
+    if (isFirst) registry.touch(transfer);
+    else registry.endBy(transfer, endsBy);
     registry.journal?.notes.save(transfer);
   }
 
@@ -189,10 +205,7 @@ export abstract class LocalStore<Bytes extends Sized> {
       // The old intakes count against the store's limits until they end, but not against the request's.
       transfer.intakes.clear();
       registry.touch(transfer);
-      if (transfer.packets.size === 0) {
-        transfer.mayBeEmpty = true;
-        registry.journal?.notes.save(transfer);
-      }
+      receiving.keepIfEmpty(registry, transfer);
     } else if (!transfer && registry.whyGone(caller) !== "interrupted") {
       const { markers } = registry;
       if (markers.receipt(caller) === undefined) markers.delete(caller);
@@ -208,7 +221,7 @@ export abstract class LocalStore<Bytes extends Sized> {
     const registry = this.#open();
     const transfer = registry.find(caller, registry.requests, requestId);
     if (transfer?.requestId !== requestId) return registry.whyGone(caller);
-    if (transfer.count !== Infinity) return "countConflict";
+    if (![Infinity, count].includes(transfer.count)) return "countConflict";
     if (transfer.state !== "receiving") return "whole";
     if (receiving.firstMissing(transfer) < count) return requestId;
     registry.dropPackets(transfer, (index) => index >= count);

@@ -40,13 +40,14 @@ export class Markers {
   add(
     caller: SplitCaller,
     kind: MarkerKind,
-    { transfer, receipt, endedAt = Date.now() }: {
+    { transfer, receipt, endedAt = Date.now(), endsBy = Infinity }: {
       transfer?: string;
       receipt?: string;
       endedAt?: number;
+      endsBy?: number;
     } = {},
   ): void {
-    const expiry = endedAt + caller.limits.idleTimeoutMs;
+    const expiry = Math.min(endedAt + caller.limits.idleTimeoutMs, endsBy);
     const marker = { name: this.#nameOf(caller), kind, expiry, receipt };
     const old = this.#markers.get(marker.name);
     this.#journal?.add(marker, transfer);
@@ -74,6 +75,15 @@ export class Markers {
   receipt(caller: SplitCaller): string | undefined {
     const marker = this.#find(caller);
     return marker && (marker.receipt ?? this.#journal?.receiptOf(marker));
+  }
+
+  /** Makes the caller's receipt, if there is one, expire at `endsBy` or sooner. */
+  shortenReceipt(caller: SplitCaller, endsBy: number): void {
+    const marker = this.#find(caller);
+    if (!marker || marker.expiry <= endsBy) return;
+    const receipt = this.receipt(caller);
+    if (receipt === undefined) return;
+    this.add(caller, marker.kind, { receipt, endsBy });
   }
 
   /** Frees the caller's key. */

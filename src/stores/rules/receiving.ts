@@ -149,6 +149,31 @@ export function startRun(
   return { transfer: name, head, count: packets.size, bytes: requestBytes };
 }
 
+/** Moves a running request back to the state `receiving`, and gives its id. */
+export function reopen(
+  registry: Registry,
+  transfer: Transfer,
+  style: SplitLimits["ids"],
+): number {
+  const { requests, journal } = registry;
+  const isFree = requests.get(transfer.requestId) === undefined;
+  const requestId = isFree ? transfer.requestId : requests.next(style);
+  journal?.saveReopened(transfer, requestId);
+  transfer.state = "receiving";
+  transfer.heartbeat = undefined;
+  requests.set(transfer.requestId = requestId, transfer);
+  registry.touch(transfer);
+  keepIfEmpty(registry, transfer);
+  return requestId;
+}
+
+/** Keeps a restart from taking a request without packets as abandoned. */
+export function keepIfEmpty(registry: Registry, transfer: Transfer): void {
+  if (transfer.packets.size > 0) return;
+  transfer.mayBeEmpty = true;
+  registry.journal?.notes.save(transfer);
+}
+
 /** Estimates a request's length. Too high costs only a wait, but too low could lose the request. */
 export function expectedLength(
   { requestLength, length = 0 }: SplitPacket,

@@ -193,6 +193,7 @@ export class Registry<Bytes extends Sized = Sized> {
     transfer.deadline = Math.min(
       time + idleLimitOf(transfer),
       transfer.endOfLife,
+      transfer.endsBy ?? Infinity,
     );
     const yields = state === "receiving" || receipt !== undefined;
     this.ledger.list("yielding", transfer, yields);
@@ -204,6 +205,12 @@ export class Registry<Bytes extends Sized = Sized> {
     if (transfer.deadline < previous) this.#setTimer(transfer);
   }
 
+  /** Brings the transfer's deadline forward to `time`, unless it is sooner already. */
+  endBy(transfer: Transfer, time: number): void {
+    transfer.deadline = Math.min(transfer.deadline, time);
+    this.#setTimer(transfer);
+  }
+
   /** Ends a transfer. One whose handler has run always leaves a marker. */
   end(transfer: Transfer, kind?: MarkerKind, receipt?: string): void {
     if (transfer.state === "ended") return;
@@ -211,7 +218,9 @@ export class Registry<Bytes extends Sized = Sized> {
     if (transfer.state !== "receiving") kind ??= "unknownRequest";
     if (kind && caller.key !== undefined) {
       const endedAt = Math.min(transfer.deadline, Date.now());
-      this.markers.add(caller, kind, { transfer: name, receipt, endedAt });
+      const endsBy = receipt === undefined ? undefined : transfer.endsBy;
+      const ending = { transfer: name, receipt, endedAt, endsBy };
+      this.markers.add(caller, kind, ending);
     }
     this.journal?.dropTransfer(transfer);
     transfer.state = "ended";

@@ -33,6 +33,8 @@ export interface Notes {
   /** Since when the answer may be dropped for room. */
   spareSince?: number;
   receipt?: string;
+  /** When the answer and its receipt end at the latest, if a receipt gave a `lifeMs`. */
+  endsBy?: number;
   /** Set from a refusal until the request stores its next packet. */
   wait?: Wait;
   /** Whether a take-over left the request without packets. A restart must not drop it as abandoned. */
@@ -104,6 +106,7 @@ export interface Journal<Bytes extends Sized> {
   saveReceiving(transfer: Opening, requestId: number): void;
   savePacket(intake: OpenIntake): void;
   saveRunning(transfer: Transfer): void;
+  saveReopened(transfer: Transfer, requestId: number): void;
   saveAnswer(transfer: Transfer, answer: FinishedAnswer<Bytes>): void;
   dropPacket(transfer: Transfer, index: number): void;
   dropTransfer(transfer: Transfer): void;
