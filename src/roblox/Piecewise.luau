@@ -52,7 +52,7 @@ type Envelope = {
 	headers: { { string } }?,
 	encoding: string?,
 	limits: { [string]: number }?,
-	offers: { run: number?, status: boolean? }?,
+	offers: { run: number?, status: boolean?, offset: boolean? }?,
 	-- In a raw reply, `packet` joins a batch of packets that have these sizes.
 	sizes: { number }?,
 }
@@ -157,7 +157,7 @@ local function hidePassword(text: string, url: string): string
 end
 
 local function hideSecrets(transfer: Transfer, text: string): string
-	return (string.gsub(hidePassword(text, transfer.request.Url), transfer.key, "…"))
+	return table.concat(string.split(hidePassword(text, transfer.request.Url), transfer.key), "…")
 end
 
 -- Pacing ----------------------------------------------------------------------
@@ -444,6 +444,9 @@ local function upload(transfer: Transfer, body: string, packetSize: number): Env
 		checkLimits(reply, #body)
 		transfer.tellsStatus = transfer.tellsStatus or (reply.offers ~= nil and reply.offers.status == true)
 		prefix = string.format("requestId=%.0f&", reply.id)
+		if reply.offers and reply.offers.offset then
+			prefix ..= `splitOffset={cuts[index + 2] - 1}&`
+		end
 	end
 	return fail("The server still awaits packets after the last one")
 end
@@ -555,7 +558,8 @@ function Piecewise.request(request: Request, options: Options?): Response
 		request = request,
 		method = method,
 		url = string.match(request.Url, "^[^#]*") :: string,
-		key = (string.gsub(HttpService:GenerateGUID(false), "%W", "")),
+		-- The key tells the length, since a first packet has no other safe place for that.
+		key = `length-{#(request.Body or "")}.{HttpService:GenerateGUID(false)}`,
 		retries = checkWhole("retries", given.retries or 5, 0, 100),
 		maxSeconds = maxSeconds,
 		deadline = os.clock() + maxSeconds,

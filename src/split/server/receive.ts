@@ -43,6 +43,14 @@ export async function receivePacket(
     : undefined;
   const requestLength = call.requestLength ?? lengthInKey(caller.key) ??
     (count === 1 && !coding ? declaredBytes(request.headers) : undefined);
+  // The last `splitLength` is the client's own, and the closing call will not have it.
+  if (call.requestLength !== undefined) {
+    url = url.replace(
+      /^(.*)([?&])splitLength=\d+(?:&(.*))?$/i,
+      (_, before, sign, after) =>
+        after === undefined ? before : before + sign + after,
+    );
+  }
   const head = first ? headOfCall(request, url) : undefined;
   if (head && await needsScreening(context)) {
     const refusal = await screenOpening(head, requestLength, context);

@@ -61,13 +61,16 @@ export const RESUMING_PREFIX = "resume.";
 
 /** A key that promises a release. It tells the request's length, since a first packet has no other safe place for that. */
 export function keepingKey(length: number | undefined): string {
-  const told = length === undefined ? "" : `length-${length}.`;
+  // A key has room for 15 digits.
+  const told = length === undefined || length >= 1e15
+    ? ""
+    : `length-${length}.`;
   return KEEPING_PREFIX + told + crypto.randomUUID();
 }
 
-/** The request's length, if its key tells it. */
+/** The request's length, if its key tells it. Such a key need not promise a release. */
 export function lengthInKey(key = ""): number | undefined {
-  return asCount(/^keep\.length-(\d+)\./.exec(key)?.[1]);
+  return asCount(/^(?:keep\.)?length-(\d+)\./.exec(key)?.[1]);
 }
 
 /** How many indexes one list of held packets covers. */

@@ -2,7 +2,7 @@
 import type { Attempts, Patience } from "../../../internal/patience.ts";
 import type { Pace } from "../../../internal/retry.ts";
 import type { Announcement, Envelope } from "../../wire/envelope.ts";
-import { type Call, KEEPING_PREFIX } from "../../wire/query.ts";
+import { type Call, isResumable } from "../../wire/query.ts";
 import type { ClientSettings } from "../options.ts";
 import type { CallInit, Endpoint } from "./endpoint.ts";
 import { CallFailure, type CallOutcome } from "./failure.ts";
@@ -45,15 +45,15 @@ export class Session {
   #status: Promise<CallOutcome> | undefined;
   #onAbort = (): void => void this.close(this.endpoint.request.signal.reason);
 
-  /** The session closes when the caller aborts. A given `key` makes it resumable. */
+  /** The session closes when the caller aborts. */
   constructor(
     endpoint: Endpoint,
     patience: Patience,
     settings: ClientSettings,
-    key?: string,
+    key: string,
   ) {
-    this.isResumable = key !== undefined;
-    this.#key = key ?? KEEPING_PREFIX + crypto.randomUUID();
+    this.isResumable = isResumable(key);
+    this.#key = key;
     this.settings = settings;
     this.endpoint = endpoint;
     this.patience = patience;

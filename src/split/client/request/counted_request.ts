@@ -2,7 +2,7 @@
 import { abortable } from "../../../internal/time.ts";
 import type { Envelope } from "../../wire/envelope.ts";
 import { UNKNOWN_REQUEST } from "../../../engine/refusals.ts";
-import type { Payload, SizedBody } from "../body/body.ts";
+import { lengthOf, type Payload, type SizedBody } from "../body/body.ts";
 import { isCrossOrigin } from "../browser.ts";
 import type { PacketRetrier } from "./packet_retrier.ts";
 import { CallFailure } from "../call/failure.ts";
@@ -61,18 +61,25 @@ async function sendPackets(
   const nextPacket = (): Promise<Payload> => abortable(next(), session.signal);
   sender.totals = () => ({ totalBytes: size, totalPackets: count });
 
-  const first = await sender.send(
-    { kind: "packet", index: 0, count },
-    await nextPacket(),
-  );
+  let offset = 0;
+  const send = (
+    index: number,
+    payload: Payload,
+    requestId?: number,
+  ): Promise<Envelope> => {
+    const call = { kind: "packet", index, requestId, count, offset } as const;
+    offset += lengthOf(payload);
+    return sender.send(call, payload);
+  };
+
+  const first = await send(0, await nextPacket());
   if (!retrier.answer) sender.checkLimits(size, count);
   for (let index = 1; index < count; index++) {
     // Without a key the last packet goes alone, so that no other can run the
     // handler and all others may be repeated.
     if (index === count - 1 && !session.keyed) await sender.drain();
     await sender.awaitRoom();
-    const call = { kind: "packet", index, requestId: first.id, count } as const;
-    sender.track(sender.send(call, await nextPacket()));
+    sender.track(send(index, await nextPacket(), first.id));
   }
   await sender.drain();
   return retrier.answer;

@@ -43,7 +43,8 @@ const packetCall = (index: number, requestId?: number): PacketCall => ({
 export async function openTransfer(sender: PacketSender): Promise<number> {
   const { size = 0 } = sender.body;
   sender.checkLimits(size, Math.ceil(size / sender.packetSize.bytes));
-  return (await sender.retrier.deliver(packetCall(0), EMPTY)).id!;
+  const call = { ...packetCall(0), requestLength: sender.body.size };
+  return (await sender.retrier.deliver(call, EMPTY)).id!;
 }
 
 /** Sends the packets of one request with an open count. */
@@ -140,7 +141,7 @@ export class OpenRequest {
     sender.checkLimits(body.size ?? offset + length, this.#count());
     if (length > packetSize.bytes) this.#startGrown(place, payload);
     else if (length <= packetSize.provenBytes || packetSize.mayGrow) {
-      sender.track(this.#deliver(index, payload));
+      sender.track(this.#deliver(place, payload));
     } else await this.#sendAlone(place, payload);
   }
 
@@ -185,12 +186,12 @@ export class OpenRequest {
   }
 
   async #deliver(
-    index: number,
+    { index, offset }: PacketPlace,
     payload: Payload,
     isGrown?: boolean,
   ): Promise<void> {
     this.#started++;
-    const call = packetCall(index, this.#requestId);
+    const call = { ...packetCall(index, this.#requestId), offset };
     const { id } = await this.#sender.send(call, payload, isGrown);
     this.#requestId ??= id;
   }
@@ -198,7 +199,7 @@ export class OpenRequest {
   /** Sends a packet of an unproven size with none after it, so that it can be cut anew if refused. */
   async #sendAlone(place: PacketPlace, payload: Payload): Promise<void> {
     try {
-      await this.#deliver(place.index, payload);
+      await this.#deliver(place, payload);
     } catch (error) {
       const isRefused = error instanceof CallFailure && error.isCap &&
         this.#sender.packetSize.shrink(lengthOf(payload));
@@ -210,7 +211,7 @@ export class OpenRequest {
   /** A grown packet gets one try. However that fails, smaller ones take its place. */
   #startGrown(place: PacketPlace, payload: Payload): void {
     const hasId = this.#requestId !== undefined;
-    const settled = this.#deliver(place.index, payload, true).catch((error) => {
+    const settled = this.#deliver(place, payload, true).catch((error) => {
       if (!(error instanceof CallFailure) || endsTransfer(error)) throw error;
       this.#sender.packetSize.refuseGrowth();
       if (!error.isCap) this.#toRenew = hasId ? this.#toRenew ?? "id" : "key";

@@ -40,7 +40,7 @@ export class PacketSender {
 
   /** Sends a packet, and gives its reply. One that `isGrown` gets a single try. */
   async send(
-    call: PacketCall,
+    { offset, ...call }: PacketCall,
     payload: Payload,
     isGrown = false,
   ): Promise<Envelope> {
@@ -50,7 +50,14 @@ export class PacketSender {
     const mayBeCapped = (): boolean =>
       length > packetSize.provenBytes && packetSize.mayShrink(length) &&
       this.body.canRewind();
-    const reply = await retrier.deliver(call, payload, isGrown, mayBeCapped);
+    const tellsOffset = call.requestId !== undefined &&
+      this.session.announced.offers?.offset;
+    const reply = await retrier.deliver(
+      tellsOffset ? { ...call, offset } : call,
+      payload,
+      isGrown,
+      mayBeCapped,
+    );
     const ms = performance.now() - startedAt;
     packetSize.note(length, ms);
     // The concurrency learns only from full packets of the first size, and only while it

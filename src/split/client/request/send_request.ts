@@ -2,6 +2,7 @@
 import { Patience } from "../../../internal/patience.ts";
 import { SplitError } from "../../../engine/error.ts";
 import type { Envelope } from "../../wire/envelope.ts";
+import { keepingKey } from "../../wire/query.ts";
 import { UNKNOWN_REQUEST } from "../../../engine/refusals.ts";
 import type { Body } from "../body/body.ts";
 import { withSize } from "../body/open_body.ts";
@@ -37,16 +38,15 @@ export async function sendRequest(
   let key = settings.resumeKey && await keyFor(settings.resumeKey, endpoint);
 
   async function sendAfresh(sender: PacketSender): Promise<SendResult> {
-    // A stream that ends within one packet gets a size here, which saves asking the
-    // server.
-    if (body.size === undefined) await body.read(0, packetSize.bytes + 1);
     if (
       body.size === undefined ||
       (packetSize.mayGrow && body.size >= WORTH_GROWING_BYTES)
     ) {
       const reply = await sender.session.ask({ kind: "status" });
       if (!(reply instanceof CallFailure) && reply.offers?.resume) {
-        const id = packetSize.mayGrow ? undefined : await openTransfer(sender);
+        // Only a packet that has the request's id can tell its offset.
+        const opensFirst = !packetSize.mayGrow || reply.offers.offset;
+        const id = opensFirst ? await openTransfer(sender) : undefined;
         return await new OpenRequest(sender, id).send();
       }
     }
@@ -55,7 +55,13 @@ export async function sendRequest(
   }
 
   while (true) {
-    const session = new Session(endpoint, patience, settings, key);
+    // A stream that ends within one packet gets a size here, which saves asking the
+    // server.
+    if (!key && body.size === undefined) {
+      await body.read(0, packetSize.bytes + 1);
+    }
+    const sessionKey = key ?? keepingKey(body.size);
+    const session = new Session(endpoint, patience, settings, sessionKey);
     const sender = new PacketSender(session, body, packetSize);
     try {
       const first = await (key ? sendResumed(sender) : sendAfresh(sender));
