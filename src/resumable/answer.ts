@@ -1,4 +1,4 @@
-// Makes a Response of the answer that the engine has stored.
+// Makes replies, and a Response of the answer that the engine has stored.
 import { isNullBodyStatus } from "../internal/http.ts";
 import type { Context } from "../engine/options.ts";
 import type { RunSummary } from "../engine/run_handler.ts";
@@ -7,6 +7,9 @@ import type { FinishedUpload, UploadFacts } from "./state.ts";
 
 /** A store fetches packets that are asked for together in one read. */
 const PACKETS_AT_ONCE = 16;
+/** Some caches obey these before Cache-Control. */
+const CACHE_HEADERS =
+  /-cache-control$|^surrogate-control$|^(x-accel-)?expires$/;
 
 /** Gives the finished upload whose answer starts with `first`. */
 export function readAnswer(
@@ -30,9 +33,32 @@ export function readAnswer(
     isFinished: true,
     length,
     metadata,
-    hasSucceeded: answer.ok,
+    hasSucceeded: isSuccess(answer.status),
     answer,
   };
+}
+
+/** A 303 says that the work is done. Any other redirect may lead to a login page. */
+export function isSuccess(status: number): boolean {
+  return status < 300 || status === 303;
+}
+
+/** Gives an answer that reports no failure the failing `status`, so that no client takes it for a success. */
+export function asFailure(answer: Response, status: number): Response {
+  if (answer.status >= 400) return answer;
+  const headers = new Headers(answer.headers);
+  headers.delete("location");
+  return new Response(answer.body, { status, headers });
+}
+
+/** Keeps `response` out of caches, whatever the handler has allowed. */
+export function forbidCaching(response: Response): Response {
+  const { headers } = response;
+  for (const name of [...headers.keys()]) {
+    if (CACHE_HEADERS.test(name)) headers.delete(name);
+  }
+  headers.set("cache-control", "no-store");
+  return response;
 }
 
 /** Sets those of `headers` that have a value on `response`. */

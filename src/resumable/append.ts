@@ -4,12 +4,12 @@ import { declaredBytes } from "../internal/http.ts";
 import { SplitError } from "../engine/error.ts";
 import { Intake } from "../engine/intake.ts";
 import { readBody } from "../engine/read_body.ts";
-import { refuse, tooLarge } from "../engine/refusals.ts";
+import { refuse, tooLarge, UNKNOWN_REQUEST } from "../engine/refusals.ts";
 import type { SplitRefusal } from "../stores/contract.ts";
 import type { AppendTerms } from "./dialect.ts";
 import { UploadRefusal } from "./refusal.ts";
 import { CutOff } from "./call_queue.ts";
-import { tagOf, type UploadContext } from "./upload.ts";
+import { receiving, tagOf, type UploadContext } from "./upload.ts";
 import type { UnfinishedUpload } from "./state.ts";
 
 /** A killed server loses the packet that it was taking in, so each is committed at this size or age. */
@@ -52,8 +52,40 @@ export function checkAppend(
   return length;
 }
 
+/** Stores the call's body, and gives the upload. Gives nothing if another call has completed it meanwhile. */
+export async function appendBody(
+  upload: UnfinishedUpload,
+  terms: AppendTerms & { offset: number },
+  cut: Promise<CutOff>,
+  context: UploadContext,
+): Promise<UnfinishedUpload | undefined> {
+  const { store, caller, dialect } = context;
+  try {
+    await new Appender(upload, terms, context).run(cut);
+    return upload;
+  } catch (error) {
+    if (!(error instanceof SplitError)) throw error;
+    if (error instanceof CutOff || error.message === UNKNOWN_REQUEST) {
+      // If the upload was cancelled, and not just taken over, `receiving` throws a 404.
+      const held = receiving(await store.inspect!(caller), context);
+      if (!held) return undefined;
+      throw Object.assign(new CutOff(false), {
+        upload: { offset: held.bytes },
+        provided: terms.offset,
+      });
+    }
+    if (error instanceof UploadRefusal) {
+      // The draft ends an upload that has been sent too much.
+      if (error.fault === "pastLength" && !dialect.endsAtLength) {
+        await store.release(caller);
+      } else error.upload = upload;
+    }
+    throw error;
+  }
+}
+
 /** Appends one call's body to an upload, and keeps the upload's offset up to date. */
-export class Appender {
+class Appender {
   #upload: UnfinishedUpload;
   #terms: AppendTerms;
   #context: UploadContext;
@@ -80,7 +112,7 @@ export class Appender {
   }
 
   /** Stores the body. If that breaks off, what came is kept, unless it had a checksum. */
-  async run(cut?: Promise<CutOff>): Promise<void> {
+  async run(cut: Promise<CutOff>): Promise<void> {
     const { hasBody, completes = false, checksum } = this.#terms;
     try {
       if (hasBody) {
@@ -136,6 +168,7 @@ export class Appender {
     const admission = await packet.admit({
       index,
       requestId,
+      offset,
       count: Infinity,
       head: "",
       requestLength: this.#length,

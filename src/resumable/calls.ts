@@ -4,37 +4,41 @@ import { declaredBytes } from "../internal/http.ts";
 import { within } from "../internal/time.ts";
 import { SplitError } from "../engine/error.ts";
 import { readBody } from "../engine/read_body.ts";
-import { UNKNOWN_REQUEST } from "../engine/refusals.ts";
-import { Appender, BROKE_OFF, checkAppend } from "./append.ts";
-import { headOf } from "./head.ts";
-import { explainLoss } from "./receipt.ts";
-import { locationOf, type UploadCall } from "./recognise.ts";
+import { appendBody, BROKE_OFF } from "./append.ts";
+import { explainLoss, noteTold } from "./receipt.ts";
+import type { UploadCall } from "./recognise.ts";
 import { UploadRefusal, wrongOffset } from "./refusal.ts";
-import { CutOff } from "./call_queue.ts";
+import { start } from "./start.ts";
+import { isWhole } from "./state.ts";
 import {
-  create,
   finishIfWhole,
-  isWhole,
   receiving,
   stillRunning,
   takeOver,
   type UploadContext,
+  withExpiry,
 } from "./upload.ts";
-import type { UnfinishedUpload } from "./state.ts";
 
 /** A HEAD waits for the handler no longer than this. If a proxy timed it out, some clients would start again. */
 const LONGEST_HEAD_MS = 20_000;
 
 /** Replies to one call. Throws a `SplitError` for the client to be told. */
-export async function replyToUploadCall(
+export function replyToUploadCall(
+  call: UploadCall,
+  context: UploadContext,
+): Promise<Response> {
+  return route(call, context).catch((error) => addHeld(error, context));
+}
+
+async function route(
   { id, creates, method }: UploadCall,
   context: UploadContext,
 ): Promise<Response> {
   if (creates) return await start(id, method, context);
   if (method === "PATCH") {
-    return await append(context).catch((error) => addExpiry(error, context))
-      .catch((error) => explainLoss(error, context));
+    return await append(context).catch((error) => explainLoss(error, context));
   }
+  context.dialect.checkBodiless?.(context.request.headers, method);
   if (method === "HEAD" || method === "GET") return await ask(method, context);
   if (method === "DELETE") return await cancel(context);
   throw new UploadRefusal(
@@ -43,33 +47,8 @@ export async function replyToUploadCall(
   );
 }
 
-async function start(
-  id: string,
-  method: string,
-  context: UploadContext,
-): Promise<Response> {
-  const { request, dialect, offer, store, caller } = context;
-  const terms = dialect.readCreation(request.headers);
-  const length = checkAppend({ offset: 0 }, terms, context);
-  const metadata = request.headers.get("upload-metadata") || undefined;
-  const head = headOf(request, method, { isEncoded: !dialect.endsAtLength });
-  const upload = await create(head, { length, metadata }, context);
-  try {
-    await new Appender(upload, terms, context).run();
-  } catch (error) {
-    // The client never learns the upload's URL, so it could not come back.
-    await store.release(caller).catch(ignore);
-    throw error;
-  }
-  const location = locationOf(request.url, id);
-  const settled = await finishIfWhole(upload, context);
-  return settled.isFinished
-    ? dialect.conclude(settled, location)
-    : dialect.acknowledge(await withExpiry(settled, context), offer, location);
-}
-
 async function append(context: UploadContext): Promise<Response> {
-  const { request, dialect, offer, queue, caller, store } = context;
+  const { request, dialect, offer, queue, caller, rerunsOn } = context;
   const terms = dialect.readAppend(request.headers);
   let hasAppended = false;
   const upload = await queue.run(caller, "replaces", async (cut) => {
@@ -78,37 +57,24 @@ async function append(context: UploadContext): Promise<Response> {
     if (terms.offset !== upload.offset) {
       throw wrongOffset(upload, terms.offset);
     }
-    try {
-      await new Appender(upload, terms, context).run(cut);
-    } catch (error) {
-      if (!(error instanceof SplitError)) throw error;
-      if (error instanceof CutOff || error.message === UNKNOWN_REQUEST) {
-        // If the upload was cancelled, and not just taken over, `receiving` throws a 404.
-        const held = receiving(await store.inspect!(caller), context);
-        if (!held) return undefined;
-        throw Object.assign(new CutOff(false), {
-          upload: { offset: held.bytes },
-          provided: terms.offset,
-        });
-      }
-      if (error instanceof UploadRefusal) {
-        // The draft ends an upload that has been sent too much.
-        if (error.fault === "pastLength" && !dialect.endsAtLength) {
-          await store.release(caller);
-        } else error.upload = upload;
-      }
-      throw error;
-    }
-    hasAppended = true;
-    return upload;
+    const appended = await appendBody(upload, terms, cut, context);
+    hasAppended = appended !== undefined;
+    return appended;
   });
   const settled = await finishIfWhole(upload, context);
   if (!settled.isFinished) {
+    if (settled.failure) return dialect.postpone(settled, settled.failure);
     // If the store has lost a packet, the upload is behind the offset that this call reached.
     if (settled !== upload) throw wrongOffset(settled, terms.offset);
     return dialect.acknowledge(await withExpiry(settled, context), offer);
   }
-  return hasAppended
+  await noteTold(settled, context);
+  // A try at a kept upload repeats its end. If HEAD held the last byte back,
+  // another call's run may have come between that and this call.
+  const missing = settled.length - terms.offset;
+  const isTry = rerunsOn && (upload ? missing >= 0 : missing === 1) &&
+    (declaredBytes(request.headers) ?? missing) === missing;
+  return hasAppended || isTry
     ? dialect.conclude(settled)
     : dialect.repeat(settled, terms.offset, await bringsBytes(context));
 }
@@ -131,26 +97,41 @@ async function bringsBytes(
   }
 }
 
-/** tus tells the expiry in every reply to a PATCH, a refusal too. */
-async function addExpiry(
+/** A refusal tells the upload's expiry in tus, and its offset in the early drafts. */
+async function addHeld(
   error: unknown,
   { store, caller }: UploadContext,
 ): Promise<never> {
   if (!(error instanceof SplitError)) throw error;
   const held = await store.inspect!(caller).catch(ignore);
   if (typeof held === "object" && held.state === "receiving") {
-    (error as UploadRefusal).expiresAt = held.expiresAt;
+    (error as UploadRefusal).held = held;
   }
   throw error;
 }
 
 async function ask(method: string, context: UploadContext): Promise<Response> {
-  const { dialect, offer, queue, caller } = context;
+  const { request, dialect, offer, queue, caller, rerunsOn } = context;
   const upload = await queue.run(caller, "asks", () => takeOver(context));
-  const settling = finishIfWhole(upload, context, Date.now() + LONGEST_HEAD_MS);
+  const settling = finishIfWhole(upload, context, {
+    deadline: Date.now() + LONGEST_HEAD_MS,
+    // A client's try is a HEAD and then a PATCH, and only one of them may run the handler.
+    mayRun: method === "GET" || !rerunsOn,
+  });
   const settled = await within(settling, LONGEST_HEAD_MS);
   if (!settled) throw stillRunning();
-  return dialect.describe(settled, method, offer);
+  if (method === "HEAD") {
+    return dialect.describe(settled, request.method, offer);
+  }
+  if (settled.isFinished) {
+    return dialect.relay((await noteTold(settled, context)).answer);
+  }
+  if (settled.failure) return dialect.relay(settled.failure);
+  throw new UploadRefusal(
+    409,
+    "The upload is not whole yet, so it has no answer",
+    { upload: settled },
+  );
 }
 
 function cancel(context: UploadContext): Promise<Response> {
@@ -163,13 +144,4 @@ function cancel(context: UploadContext): Promise<Response> {
     await store.release(caller);
     return dialect.confirmEnd();
   });
-}
-
-/** Fetches the upload's expiry anew, since each packet has put it off. */
-async function withExpiry(
-  upload: UnfinishedUpload,
-  context: UploadContext,
-): Promise<UnfinishedUpload> {
-  const held = receiving(await context.store.inspect!(context.caller), context);
-  return { ...upload, expiresAt: held?.expiresAt ?? upload.expiresAt };
 }

@@ -32,6 +32,22 @@ export interface Dialect {
   checkVersion(headers: Headers, method: string): void;
   readCreation(headers: Headers): AppendTerms;
   readAppend(headers: Headers): AppendTerms & { offset: number };
+  /** Checks the headers of a HEAD or a DELETE. */
+  checkBodiless?(headers: Headers, method: string): void;
+  /** The headers of a 104, but for Location, if the creation with `headers` may get one. */
+  announce?(
+    upload: UnfinishedUpload,
+    offer: Offer,
+    headers: Headers,
+  ): Record<string, string> | undefined;
+  /** The reply that passes on the application's `answer`, and tells no offset. */
+  relay(answer: Response): Response;
+  /** The reply to a creation or an append whose run gave `failure`, a status of `rerunOn`. */
+  postpone(
+    upload: UnfinishedUpload,
+    failure: Response,
+    location?: string,
+  ): Response;
   /** The reply to a creation, which has a `location`, or to an append, while bytes are missing. */
   acknowledge(
     upload: UnfinishedUpload,
@@ -46,7 +62,7 @@ export interface Dialect {
     offset: number,
     bringsBytes: boolean,
   ): Response;
-  /** The reply to HEAD and GET. */
+  /** The reply that tells the offset. `method` is the one on the wire. */
   describe(
     upload: UnfinishedUpload | FinishedUpload,
     method: string,

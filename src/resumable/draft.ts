@@ -1,4 +1,4 @@
-// The headers and statuses of the IETF's "Resumable Uploads for HTTP", at interop versions 5 to 8.
+// The headers and statuses of the IETF's "Resumable Uploads for HTTP", at interop versions 5 to 10.
 import { show } from "../internal/check_option.ts";
 import { STATUS_TEXT } from "../internal/std.ts";
 import type { SplitError } from "../engine/error.ts";
@@ -14,13 +14,16 @@ import {
 import { readBase64 } from "./head.ts";
 import {
   type Fault,
-  lastByteOffset,
   refusalHeaders,
   statusOfFailedHead,
   UploadRefusal,
   wrongOffset,
 } from "./refusal.ts";
-import type { FinishedUpload, UnfinishedUpload } from "./state.ts";
+import {
+  cautiousOffset,
+  type FinishedUpload,
+  type UnfinishedUpload,
+} from "./state.ts";
 
 const VERSION_HEADER = "upload-draft-interop-version";
 /** The media type of an append. */
@@ -88,7 +91,7 @@ class Draft implements Dialect {
     const given = show(headers.get(VERSION_HEADER));
     throw new UploadRefusal(
       400,
-      `Upload-Draft-Interop-Version must be from 5 to 8: got ${given}`,
+      `Upload-Draft-Interop-Version must be from 5 to 10: got ${given}`,
     );
   }
 
@@ -117,10 +120,49 @@ class Draft implements Dialect {
       );
     }
     const terms = readTerms(headers);
+    // A malformed flag may have meant ?0, so only a missing one completes the upload.
+    if (this.#isEarly && !headers.has("upload-complete")) {
+      terms.completes = true;
+    }
     if (terms.completes === undefined) {
       throw new UploadRefusal(400, "Upload-Complete must be ?0 or ?1");
     }
     return { ...terms, offset };
+  }
+
+  checkBodiless(headers: Headers, method: string): void {
+    if (!this.#isEarly || (method !== "HEAD" && method !== "DELETE")) return;
+    const names = ["Upload-Offset", "Upload-Complete"];
+    if (this.version === 6 && method === "HEAD") names.push("Upload-Length");
+    const name = names.find((name) => headers.has(name));
+    if (name) throw new UploadRefusal(400, `A ${method} cannot have ${name}`);
+  }
+
+  announce(
+    upload: UnfinishedUpload,
+    offer: Offer,
+    headers: Headers,
+  ): Record<string, string> | undefined {
+    if (readNumber(headers, VERSION_HEADER) !== this.version) return undefined;
+    return {
+      [VERSION_HEADER]: String(this.version),
+      "upload-limit": this.#limit(offer, upload.expiresAt),
+    };
+  }
+
+  /** From version 9, `?1` says that the application has answered. Before, it says that all bytes came. */
+  relay(answer: Response): Response {
+    return withHeaders(answer, this.#state(this.version >= 9));
+  }
+
+  /** With `?1`, the client would not try again. */
+  postpone(
+    upload: UnfinishedUpload,
+    failure: Response,
+    location?: string,
+  ): Response {
+    const state = this.#state(false, this.#offsetOf(upload));
+    return withHeaders(failure, { ...state, location });
   }
 
   acknowledge(
@@ -136,6 +178,10 @@ class Draft implements Dialect {
   }
 
   conclude({ answer, length }: FinishedUpload, location?: string): Response {
+    // tus-js-client takes only a 2xx for success.
+    if (this.#isEarly && answer.status === 303) {
+      answer = new Response(answer.body, { headers: answer.headers });
+    }
     return withHeaders(answer, {
       ...this.#state(true, length),
       // tus-js-client needs a Location even if the creation brought all the bytes.
@@ -158,7 +204,11 @@ class Draft implements Dialect {
     throw new UploadRefusal(
       400,
       `The upload is complete, with ${upload.length} bytes`,
-      { fault: "completed" },
+      {
+        // The later texts have no problem type for a completed upload.
+        fault: this.version >= 9 ? "length" : "completed",
+        upload: { offset: upload.length },
+      },
     );
   }
 
@@ -169,11 +219,7 @@ class Draft implements Dialect {
     offer: Offer,
   ): Response {
     const isDone = upload.isFinished && upload.hasSucceeded;
-    const offset = !upload.isFinished
-      ? upload.offset
-      : this.#isEarly
-      ? lastByteOffset(upload)
-      : upload.length;
+    const offset = this.#offsetOf(upload);
     const wouldMislead = this.#isEarly && !isDone && offset === upload.length;
     return reply(204, {
       ...this.#state(isDone, offset),
@@ -182,7 +228,6 @@ class Draft implements Dialect {
         offer,
         upload.isFinished ? undefined : upload.expiresAt,
       ),
-      "cache-control": "no-store",
     });
   }
 
@@ -191,7 +236,7 @@ class Draft implements Dialect {
   }
 
   refuse(error: SplitError, method: string, offer: Offer): Response {
-    const { fault, upload, provided, message } = error as UploadRefusal;
+    const { fault, upload, held, provided, message } = error as UploadRefusal;
     const status = fault === "pastLength"
       ? 400
       : method === "HEAD" && this.#isEarly
@@ -208,9 +253,15 @@ class Draft implements Dialect {
     return withHeaders(Response.json(problem, { status }), {
       ...this.#state(false),
       ...refusalHeaders(error),
+      ...this.#isEarly && { "upload-offset": upload?.offset ?? held?.bytes },
       "content-type": "application/problem+json",
       "upload-limit": status === 413 ? this.#limit(offer) : undefined,
     });
+  }
+
+  #offsetOf(upload: UnfinishedUpload | FinishedUpload): number {
+    if (this.#isEarly) return cautiousOffset(upload, this);
+    return upload.isFinished ? upload.length : upload.offset;
   }
 
   #state(
@@ -235,9 +286,10 @@ class Draft implements Dialect {
 }
 
 /** One dialect for each version, the newest last. */
-export const DRAFTS: (Dialect & { version: number })[] = [5, 6, 7, 8].map((
-  version,
-) => new Draft(version));
+export const DRAFTS: (Dialect & { version: number })[] = [5, 6, 7, 8, 9, 10]
+  .map((
+    version,
+  ) => new Draft(version));
 
 /** The dialect that a request asks for, if we speak it. Without a version, that is the newest. */
 export function draftOf(headers: Headers): Dialect | undefined {

@@ -9,19 +9,24 @@ const PROTOCOL_HEADERS =
   /^(tus-resumable|upload-(length|defer-length|offset|checksum|complete|draft-interop-version)|x-http-method-override|content-(digest|md5))$/;
 const PROTOCOL_TYPES =
   /^application\/(offset\+octet-stream|partial-upload)\s*(;|$)/i;
+/** Many HTTP stacks give this type to any POST that has none. */
+const FORM_TYPE = /^application\/x-www-form-urlencoded\s*(;|$)/i;
 const TOKEN = "[\\w!#$%&'*+.^`|~-]+";
 const MEDIA_TYPE = RegExp(`^${TOKEN}/${TOKEN}( *;[ -~]*)?$`);
 
-/** With `isEncoded`, the request's Content-Encoding is that of the whole upload. Throws on bad metadata. */
+/**
+ * With `isEncoded`, the request's Content-Encoding is that of the whole upload.
+ * With `mayBeForm`, a form's type is believed. Throws on bad metadata.
+ */
 export function headOf(
   request: Request,
   method: string,
-  { isEncoded }: { isEncoded: boolean },
+  { isEncoded, mayBeForm }: { isEncoded: boolean; mayBeForm: boolean },
 ): RequestHead {
   const headers = new Headers();
   for (const [name, value] of request.headers) {
     const isDropped = name === "content-type"
-      ? PROTOCOL_TYPES.test(value)
+      ? PROTOCOL_TYPES.test(value) || (!mayBeForm && FORM_TYPE.test(value))
       : name === "content-encoding"
       ? !isEncoded
       : PROTOCOL_HEADERS.test(name) || PACKET_HEADERS.test(name);

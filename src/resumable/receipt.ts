@@ -4,9 +4,12 @@ import type { Context } from "../engine/options.ts";
 import type { RunSummary } from "../engine/run_handler.ts";
 import type { SplitAnswerPacket } from "../stores/contract.ts";
 import { MAX_RECEIPT_LENGTH } from "../stores/conventions.ts";
-import { readAnswer } from "./answer.ts";
+import { isSuccess, readAnswer } from "./answer.ts";
 import { UploadRefusal } from "./refusal.ts";
 import type { FinishedUpload, UploadFacts } from "./state.ts";
+
+/** The automatic retries of Uppy and tus-js-client are over well within this time. */
+const TOLD_FAILURE_LIFE_MS = 60_000;
 
 /** The whole answer, with its body in base64, or else only how the upload ended. */
 type Receipt =
@@ -32,7 +35,23 @@ export async function concludeUpload(
   const outcome = { length: upload.length, status: upload.answer.status };
   const text = isWhole ? whole : JSON.stringify(outcome satisfies Receipt);
   // The answer is safe without a receipt, and the next call leaves one.
-  await store.leaveReceipt!(caller, { text, isWhole }).catch(context.report);
+  const receipt = { text, isWhole };
+  await store.leaveReceipt!(caller, receipt).catch(context.report);
+  return { ...upload, receipt };
+}
+
+/**
+ * Notes that this call's reply will carry the upload's answer. A failure then
+ * ends the upload soon, so that the client can send the same file anew.
+ */
+export async function noteTold(
+  upload: FinishedUpload,
+  { store, caller, request, report }: Context,
+): Promise<FinishedUpload> {
+  const { hasSucceeded, receipt } = upload;
+  if (hasSucceeded || !receipt || request.signal.aborted) return upload;
+  const lifeMs = TOLD_FAILURE_LIFE_MS;
+  await store.leaveReceipt!(caller, { ...receipt, lifeMs }).catch(report);
   return upload;
 }
 
@@ -46,7 +65,8 @@ export async function readReceipt(
   if ("summary" in receipt) {
     const { summary, body } = receipt;
     const packet = fromBase64(body);
-    return readAnswer({ id: 0, count: 1, summary, packet }, context);
+    const upload = readAnswer({ id: 0, count: 1, summary, packet }, context);
+    return { ...upload, receipt: { text, isWhole: true } };
   }
   const { length, status } = receipt;
   const summary: RunSummary = {
@@ -57,7 +77,11 @@ export async function readReceipt(
   };
   const packet = new Uint8Array();
   const gone = { id: 0, count: 1, summary: JSON.stringify(summary), packet };
-  return { ...readAnswer(gone, context), hasSucceeded: status < 300 };
+  return {
+    ...readAnswer(gone, context),
+    hasSucceeded: isSuccess(status),
+    receipt: { text, isWhole: false },
+  };
 }
 
 /**

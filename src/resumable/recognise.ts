@@ -1,6 +1,7 @@
 // Tells the calls of tus and the draft from ordinary requests, and names uploads.
 import type { Dialect } from "./dialect.ts";
 import { draftOf, DRAFTS, readFlag } from "./draft.ts";
+import { PARAMETER } from "./location.ts";
 import { TUS } from "./tus.ts";
 
 /** A call of tus or the draft. */
@@ -13,7 +14,6 @@ export interface UploadCall {
   method: string;
 }
 
-const PARAMETER = "resumableUpload";
 const ID_IN_URL = RegExp(`[?&]${PARAMETER}=((\\w+)\\.[\\da-f]{32})(?:&|$)`);
 const DIALECTS = new Map(
   [TUS, ...DRAFTS].map((dialect) => [dialect.name, dialect]),
@@ -30,7 +30,13 @@ export function recognise(request: Request): UploadCall | undefined {
   if (isTus || (named && method === "POST")) {
     method = headers.get("x-http-method-override")?.toUpperCase() || method;
   }
-  if (named) return { dialect: named, id, creates: false, method };
+  if (named) {
+    // A cache may turn HEAD into GET. Only a GET from outside tus asks for the answer.
+    const asksOffset = method === "GET" &&
+      (!isTus || headers.has("tus-resumable"));
+    if (asksOffset) method = "HEAD";
+    return { dialect: named, id, creates: false, method };
+  }
 
   // A PATCH that names no upload is refused, or the handler would take its bytes for a whole file.
   if (isTus) {
@@ -46,17 +52,6 @@ export function recognise(request: Request): UploadCall | undefined {
   // In a version that we do not speak, a whole request is still an ordinary one.
   if (!draft && completes && !headers.has("upload-offset")) return undefined;
   return unnamed(draft ?? DRAFTS.at(-1)!, true, method);
-}
-
-/**
- * The upload's URL, relative to the one that creates it. So it is right whatever
- * a proxy makes of the scheme, the host or the start of the path.
- */
-export function locationOf(url: string, id: string): string {
-  const { pathname, search } = new URL(url);
-  // Java resolves a bare query against the folder, so the last segment is repeated.
-  const segment = pathname.slice(pathname.lastIndexOf("/") + 1);
-  return `./${segment}${search ? `${search}&` : "?"}${PARAMETER}=${id}`;
 }
 
 function unnamed(

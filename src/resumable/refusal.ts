@@ -1,6 +1,6 @@
 // The faults that each protocol words in its own way.
 import { SplitError } from "../engine/error.ts";
-import type { FinishedUpload, UnfinishedUpload } from "./state.ts";
+import type { UnfinishedUpload } from "./state.ts";
 
 /** What is wrong, where a status alone does not say it. */
 export type Fault =
@@ -16,8 +16,8 @@ export class UploadRefusal extends SplitError {
   fault?: Fault;
   /** Where the upload stands. */
   upload?: Pick<UnfinishedUpload, "offset">;
-  /** When the upload expires, if it still takes bytes. */
-  expiresAt?: number;
+  /** What the store holds, if the upload still takes bytes. */
+  held?: { bytes: number; expiresAt: number };
   /** The offset that the call gave. */
   provided?: number;
 
@@ -35,7 +35,9 @@ export class UploadRefusal extends SplitError {
 export function unknownUpload(): UploadRefusal {
   return new UploadRefusal(
     404,
-    "The upload is unknown: it has expired, was cancelled, or is another owner's",
+    "The upload is unknown: it has expired, was cancelled, or is another owner's. " +
+      "If it is new, its URL may have reached another path than the one that created it: " +
+      "set the option publicUrl, or the gateway's --public-url",
   );
 }
 
@@ -70,14 +72,4 @@ export function refusalHeaders(
       ? "HEAD, GET, PATCH, DELETE, OPTIONS"
       : undefined,
   };
-}
-
-/**
- * The offset of a finished upload, for clients that take the full length for success.
- * If the handler failed, it is one less: the client resends that byte and gets the failure.
- */
-export function lastByteOffset(
-  { length, hasSucceeded }: FinishedUpload,
-): number {
-  return hasSucceeded ? length : Math.max(length - 1, 0);
 }

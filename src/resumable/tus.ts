@@ -11,13 +11,17 @@ import {
 } from "./dialect.ts";
 import { readBase64 } from "./head.ts";
 import {
-  lastByteOffset,
   refusalHeaders,
   statusOfFailedHead,
   UploadRefusal,
   wrongOffset,
 } from "./refusal.ts";
-import type { FinishedUpload } from "./state.ts";
+import {
+  cautiousOffset,
+  type FinishedUpload,
+  lacksSuccess,
+  type UnfinishedUpload,
+} from "./state.ts";
 
 const VERSION = "1.0.0";
 const OURS = { "tus-resumable": VERSION };
@@ -98,13 +102,23 @@ export const TUS: Dialect = {
     };
   },
 
-  acknowledge: ({ offset, expiresAt }, _, location) =>
-    reply(location ? 201 : 204, {
+  acknowledge: (upload, _, location) => acknowledge(upload, location),
+
+  relay: (answer) => withHeaders(answer, OURS),
+
+  postpone(upload, failure, location) {
+    // A client ignores the Location of a failed creation, and would send everything again.
+    if (location && upload.offset > 0) {
+      const offset = cautiousOffset(upload, TUS);
+      return acknowledge({ ...upload, offset }, location);
+    }
+    const expiry = dateOf(upload.expiresAt);
+    return withHeaders(failure, {
       ...OURS,
       location,
-      "upload-offset": offset,
-      "upload-expires": dateOf(expiresAt),
-    }),
+      "upload-expires": expiry,
+    });
+  },
 
   conclude,
 
@@ -123,23 +137,14 @@ export const TUS: Dialect = {
   },
 
   describe(upload, method) {
-    if (method === "GET") {
-      if (upload.isFinished) return withHeaders(upload.answer, OURS);
-      throw new UploadRefusal(
-        409,
-        "The upload is not whole yet, so it has no answer",
-        { upload },
-      );
-    }
-    const offset = upload.isFinished ? lastByteOffset(upload) : upload.offset;
     // An empty upload that failed has no last byte to hold back.
-    const length = upload.isFinished && !upload.hasSucceeded
+    const length = lacksSuccess(upload, TUS)
       ? upload.length || undefined
       : upload.length;
-    return reply(200, {
+    const hasAnswer = method === "GET" && upload.isFinished && upload.answer.ok;
+    return withHeaders(hasAnswer ? upload.answer : new Response(), {
       ...OURS,
-      "cache-control": "no-store",
-      "upload-offset": offset,
+      "upload-offset": cautiousOffset(upload, TUS),
       "upload-length": length,
       "upload-defer-length": length === undefined ? 1 : undefined,
       "upload-metadata": upload.metadata,
@@ -152,7 +157,7 @@ export const TUS: Dialect = {
   confirmEnd: () => reply(204, OURS),
 
   refuse(error, method) {
-    const { fault, expiresAt } = error as UploadRefusal;
+    const { fault, held } = error as UploadRefusal;
     const status = fault === "checksum"
       ? 460
       : method === "HEAD"
@@ -162,10 +167,22 @@ export const TUS: Dialect = {
       ...OURS,
       ...refusalHeaders(error),
       "tus-version": fault === "version" ? VERSION : undefined,
-      "upload-expires": expiresAt && dateOf(expiresAt),
+      "upload-expires": held && dateOf(held.expiresAt),
     });
   },
 };
+
+function acknowledge(
+  { offset, expiresAt }: UnfinishedUpload,
+  location?: string,
+): Response {
+  return reply(location ? 201 : 204, {
+    ...OURS,
+    location,
+    "upload-offset": offset,
+    "upload-expires": dateOf(expiresAt),
+  });
+}
 
 /** A success keeps the handler's headers, but for those that describe its body. */
 function conclude(

@@ -6,11 +6,18 @@ import type { Context } from "../engine/options.ts";
 import type { RequestHead } from "../engine/head.ts";
 import { refuse } from "../engine/refusals.ts";
 import { runHandler } from "../engine/run_handler.ts";
+import { toResponse } from "../engine/short_answer.ts";
 import type { SplitHolding, SplitRefusal } from "../stores/contract.ts";
+import { asFailure } from "./answer.ts";
 import type { Dialect, Offer } from "./dialect.ts";
 import { concludeUpload, readReceipt } from "./receipt.ts";
 import { unknownUpload, UploadRefusal } from "./refusal.ts";
-import type { FinishedUpload, UnfinishedUpload, UploadFacts } from "./state.ts";
+import {
+  type FinishedUpload,
+  isWhole,
+  type UnfinishedUpload,
+  type UploadFacts,
+} from "./state.ts";
 import type { CallQueue } from "./call_queue.ts";
 
 /** All that the server knows while it replies to one call of tus or the draft. */
@@ -18,6 +25,10 @@ export interface UploadContext extends Context {
   dialect: Dialect;
   offer: Offer;
   queue: CallQueue;
+  /** Gives the value of the option of that name for this call. */
+  publicUrl(): unknown;
+  /** Calls the option of that name, with this call's extra arguments. */
+  sendInterim?(status: number, headers: Record<string, string>): unknown;
 }
 
 const FORMAT_VERSION = 1;
@@ -36,6 +47,7 @@ export async function create(
   try {
     const admission = await intake.admit({
       index: 0,
+      offset: 0,
       count: Infinity,
       head: text,
     });
@@ -115,24 +127,24 @@ export function receiving(
   return held.state === "receiving" ? held : undefined;
 }
 
-/** Whether the upload has all its bytes, so that the handler can run. */
-export function isWhole(
+/** Fetches the upload's expiry anew, since each packet has put it off. */
+export async function withExpiry(
   upload: UnfinishedUpload,
-  { endsAtLength }: Dialect,
-): boolean {
-  return endsAtLength
-    ? upload.offset === upload.length
-    : upload.isMarkedComplete;
+  context: Context,
+): Promise<UnfinishedUpload> {
+  const held = receiving(await context.store.inspect!(context.caller), context);
+  return { ...upload, expiresAt: held?.expiresAt ?? upload.expiresAt };
 }
 
 /**
  * Runs the handler if the upload is whole, or waits for a run that has begun.
  * Every call does this, so if a server dies just before the run, the next call starts it.
+ * A call runs the handler at most once, and not at all without `mayRun`.
  */
 export async function finishIfWhole(
   upload: UnfinishedUpload | undefined,
   context: UploadContext,
-  deadline = Infinity,
+  { deadline = Infinity, mayRun = true } = {},
 ): Promise<UnfinishedUpload | FinishedUpload> {
   const { store, caller, dialect } = context;
   let wasReceiving = false;
@@ -140,11 +152,18 @@ export async function finishIfWhole(
     async () => {
       // Another call may have taken over between our last packet and the seal.
       if (wasReceiving) upload = await takeOver(context);
-      if (upload && !isWhole(upload, dialect)) return upload;
+      if (upload && !(mayRun && isWhole(upload, dialect))) return upload;
       const whole = upload && await seal(upload, context);
       if (typeof whole === "object") {
         const { metadata } = upload!;
-        await runHandler(whole, context, { length: whole.bytes, metadata });
+        const facts = { length: whole.bytes, metadata };
+        const run = await runHandler(whole, context, facts);
+        if (typeof run === "object") {
+          return {
+            ...upload!,
+            failure: asFailure(toResponse(run.answer), 503),
+          };
+        }
       }
       const held = await store.inspect!(caller);
       if (typeof held === "string") return await recall(held, context);

@@ -1,15 +1,16 @@
-import { checkLimit } from "../internal/check_option.ts";
+import { checkCallback, checkLimit } from "../internal/check_option.ts";
 import { Engine, outliveClient } from "../engine/engine.ts";
 import type { SplitRequestsOptions } from "../engine/options.ts";
 import { canResume } from "../stores/conventions.ts";
-import { reply } from "./answer.ts";
+import { asFailure, forbidCaching, reply } from "./answer.ts";
 import { replyToUploadCall } from "./calls.ts";
 import { type Offer, offerOf } from "./dialect.ts";
 import { discover } from "./discover.ts";
+import { parsePublicUrl } from "./location.ts";
 import { recognise, type UploadCall } from "./recognise.ts";
 import { CallQueue } from "./call_queue.ts";
 
-/** Options for {@linkcode withResumableUploads}: those of `withSplitRequests` that apply, and one more. */
+/** Options for {@linkcode withResumableUploads}: those of `withSplitRequests` that apply, and three more. */
 export interface ResumableUploadsOptions<Rest extends unknown[] = unknown[]>
   extends Omit<SplitRequestsOptions<Rest>, "responsePacketSize" | "ids"> {
   /**
@@ -18,6 +19,27 @@ export interface ResumableUploadsOptions<Rest extends unknown[] = unknown[]>
    * @default {Infinity}
    */
   maxAppendBytes?: number;
+  /**
+   * The endpoint as clients see it, which makes `Location` absolute. If it has no
+   * query, it gets the creating request's. Where a function gives nothing,
+   * `Location` stays relative.
+   */
+  publicUrl?:
+    | string
+    | URL
+    | ((
+      request: Request,
+      ...rest: Rest
+    ) => string | URL | undefined | Promise<string | URL | undefined>);
+  /**
+   * Sends an interim response on this host. A client of the draft then learns an
+   * upload's URL from a 104, and can resume a creation that was cut.
+   */
+  sendInterim?: (
+    status: number,
+    headers: Record<string, string>,
+    ...rest: Rest
+  ) => unknown;
 }
 
 /**
@@ -78,6 +100,11 @@ export function withResumableUploads<Rest extends unknown[]>(
       options.maxAppendBytes ?? Infinity,
     ),
   });
+  const { publicUrl, sendInterim } = options;
+  if (publicUrl !== undefined && typeof publicUrl !== "function") {
+    parsePublicUrl(publicUrl);
+  }
+  checkCallback("sendInterim", sendInterim);
   const queue = new CallQueue();
   const { leaveReceipt, receipt } = engine.settings.store;
   const leavesReceipt = Boolean(leaveReceipt && receipt);
@@ -102,6 +129,19 @@ export function withResumableUploads<Rest extends unknown[]>(
         dialect,
         offer,
         queue,
+        beforeUpload: context.beforeUpload && (async (head) => {
+          const verdict = await context.beforeUpload!(head);
+          // These clients take a 2xx for a created or finished upload, and follow a 3xx.
+          return verdict && verdict.status >= 200
+            ? asFailure(verdict, 403)
+            : verdict;
+        }),
+        publicUrl: () =>
+          typeof publicUrl === "function"
+            ? publicUrl(request, ...rest)
+            : publicUrl,
+        sendInterim: sendInterim &&
+          ((status, headers) => sendInterim(status, headers, ...rest)),
       });
     } catch (error) {
       return dialect.refuse(engine.explain(error), method, offer);
@@ -113,8 +153,11 @@ export function withResumableUploads<Rest extends unknown[]>(
       return discover(request, () => handler(request, ...rest), offer);
     }
     const call = recognise(request);
-    return call
-      ? outliveClient(serveCall(call, request, rest), rest)
-      : handler(request, ...rest);
+    if (!call) return handler(request, ...rest);
+    const replied = serveCall(call, request, rest);
+    return outliveClient(
+      call.creates ? replied : replied.then(forbidCaching),
+      rest,
+    );
   };
 }

@@ -93,7 +93,7 @@ testEach(
 
 const FAILURES = [
   [422, /^No$/, () => new Response("No", { status: 422 })],
-  [303, /^$/, () => Response.redirect("http://127.0.0.1/sign-in", 303)],
+  [302, /^$/, () => Response.redirect("http://127.0.0.1/sign-in", 302)],
   [500, /The handler failed/, () => Promise.reject(new Error("Secret"))],
 ];
 
@@ -166,7 +166,7 @@ testWith("net")("a long answer comes whole, for tus by GET", async () => {
   const text = "0123456789".repeat(150_000);
   using server = uploadServer({ answer: () => new Response(text) });
   const upload = await server.speak(TUS).start(1);
-  assertReply(await upload.call("GET"), 409, { text: /not whole/ });
+  assertReply(await upload.answer(), 409, { text: /not whole/ });
   assertReply(await upload.finish(0, "a"), 204);
   assert(await (await fetch(upload.url)).text() === text);
   const other = await server.speak(draft(8)).start(1);

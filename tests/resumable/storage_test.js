@@ -75,7 +75,7 @@ test("uploads of format 1 open whole", async () => {
       text: "Thanks",
       "x-id": 7,
     });
-    assertReply(await find("failed", server).call("GET"), 422, { text: "No" });
+    assertReply(await find("failed", server).answer(), 422, { text: "No" });
     assertThanked(await find("begun", server).finish(3, "def"), TUS);
     assertReply(await find("marked", server, draft(8)).head(), 204, {
       "upload-complete": "?1",

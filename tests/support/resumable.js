@@ -32,7 +32,7 @@ export const draft = (version) => ({
     "content-digest": `sha-256=:${hashOf("sha256", body)}:`,
   }),
 });
-export const PROTOCOLS = [TUS, ...[5, 6, 7, 8].map(draft)];
+export const PROTOCOLS = [TUS, ...[5, 6, 7, 8, 9, 10].map(draft)];
 
 /** A body without a declared length. */
 export const chunked = (body) => new Blob([body]).stream();
@@ -84,6 +84,8 @@ export function client(protocol, url, send = fetch) {
     finish: (offset, body, headers) =>
       self.call("PATCH", appending(offset, true, headers), body),
     head: (headers) => self.call("HEAD", headers),
+    /** A GET from outside tus. */
+    answer: () => self.call("GET", { "tus-resumable": undefined }),
     offset: async () => Number((await self.head())["upload-offset"]),
     /** The same upload, through another server. */
     at: (server) =>
