@@ -16,6 +16,16 @@ export const PACKET_HEADERS =
 /** These may be renewed while a request arrives. */
 const CREDENTIALS = ["authorization", "cookie"];
 
+/** For each request that was made from a head, the head's URL, which `Request` respells. */
+export const spelledUrls: WeakMap<Request, string> = new WeakMap();
+
+/** Makes the request that `head` describes. */
+export function requestOfHead(head: RequestHead, init: RequestInit): Request {
+  const request = new Request(head.url, { ...init, method: head.method });
+  spelledUrls.set(request, head.url);
+  return request;
+}
+
 /** The head of the request that a call to `url` belongs to. */
 export function headOfCall(
   { method, headers }: Request,

@@ -3,7 +3,7 @@ import { ignore } from "../internal/errors.ts";
 import type { SplitWholeRequest } from "../stores/contract.ts";
 import { transferEnded } from "../stores/conventions.ts";
 import { SplitError } from "./error.ts";
-import { type RequestHead, withCredentials } from "./head.ts";
+import { type RequestHead, requestOfHead, withCredentials } from "./head.ts";
 import type { Context } from "./options.ts";
 
 /**
@@ -23,10 +23,10 @@ export function rebuildRequest(
   context: Context,
 ): Request {
   const { store, caller, rerunsOn } = context;
-  const { method, url } = head;
+  const { method } = head;
   const headers = withCredentials(head, context.request);
   if (method === "GET" || method === "HEAD") {
-    if (whole.bytes === 0) return new Request(url, { method, headers, signal });
+    if (whole.bytes === 0) return requestOfHead(head, { headers, signal });
     throw new SplitError(`A ${method} request cannot have a body`, {
       status: 400,
     });
@@ -43,8 +43,8 @@ export function rebuildRequest(
       return store.moveBody!(caller, whole, path, { keep });
     });
   }
-  const init = { method, headers, signal, body, duplex: "half" };
-  return new Request(url, init);
+  const init = { headers, signal, body, duplex: "half" };
+  return requestOfHead(head, init);
 }
 
 /** Nothing is taken before the first read, so that an unread body can still be moved. */

@@ -2,7 +2,7 @@
 import { show } from "../internal/check_option.ts";
 import { ignore } from "../internal/errors.ts";
 import { SplitError } from "./error.ts";
-import { type RequestHead, withCredentials } from "./head.ts";
+import { type RequestHead, requestOfHead, withCredentials } from "./head.ts";
 import type { Context } from "./options.ts";
 import { readBody } from "./read_body.ts";
 import { readShortAnswer, type ShortAnswer } from "./short_answer.ts";
@@ -49,13 +49,13 @@ async function ask(
   length: number | undefined,
   { beforeUpload, request, report }: Context,
 ): Promise<Response | undefined> {
-  const { method, url } = head;
+  const { method } = head;
   const headers = withCredentials(head, request);
   if (length !== undefined && method !== "GET" && method !== "HEAD") {
     headers.set("content-length", String(length));
   }
   try {
-    const verdict = await beforeUpload!(new Request(url, { method, headers }));
+    const verdict = await beforeUpload!(requestOfHead(head, { headers }));
     if (verdict === undefined || verdict === null) return;
     if (verdict.status >= 200) return verdict;
     // A hook that returns `false` means to refuse, so no other value lets a request in.

@@ -1,6 +1,6 @@
 import { assert, assertEquals, assertMatch, assertRejects } from "@std/assert";
 import { splitFetch } from "../../mod.ts";
-import { text, utf8 } from "../support/bytes.js";
+import { utf8 } from "../support/bytes.js";
 import {
   assertFails,
   cliTest as test,
@@ -11,41 +11,10 @@ import { eventually, sleep } from "../support/harness.js";
 import { CUTS, openStream } from "../support/http2.js";
 import { rawSocket, serve } from "../support/net.js";
 import { tempDir } from "../support/process.js";
+import { rawBackend, reply } from "../support/raw_backend.js";
 
 const KEY = "keep.0123456789abcdef";
 const summary = async (response) => [response.status, await response.text()];
-
-/** A backend that gives `onHead` each request's head, and reads no body. */
-function rawBackend(onHead) {
-  const listener = Deno.listen({ hostname: "127.0.0.1", port: 0 });
-  const sockets = [];
-  async function attend(socket) {
-    const buffer = new Uint8Array(4096);
-    for (let turn = 0, count; (count = await socket.read(buffer)); turn++) {
-      const head = text(buffer.subarray(0, count));
-      if (!await onHead(head, socket, turn)) return;
-    }
-  }
-  (async () => {
-    for await (const socket of listener) {
-      sockets.push(socket);
-      attend(socket).catch(() => {});
-    }
-  })();
-  return {
-    url: `http://127.0.0.1:${listener.addr.port}`,
-    [Symbol.dispose]() {
-      for (const open of [listener, ...sockets]) open[Symbol.dispose]();
-    },
-  };
-}
-
-const reply = (socket, status, body) =>
-  socket.write(
-    utf8(
-      `HTTP/1.1 ${status} X\r\nContent-Length: ${body.length}\r\n\r\n${body}`,
-    ),
-  );
 
 test("a request without a body is not chunked, and Via and Host go along", async () => {
   using upstream = rawBackend((head, socket) => reply(socket, 200, head));

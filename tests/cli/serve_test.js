@@ -134,7 +134,7 @@ test("no path leads the gateway elsewhere, and no body becomes a request", async
     "Host: x\r\nTransfer-Encoding: chunked\r\n",
     chunked,
   );
-  assertEquals(upstream.seen.map(({ body }) => body), [inner, "", inner]);
+  assertEquals(upstream.seen.map(({ body }) => body), [inner, inner]);
   assertEquals(other.seen, []);
 });
 

@@ -145,3 +145,21 @@ test("a client that does not read holds the backend back", async () => {
     read += count;
   }
 });
+
+test("a handshake keeps its target, and an unknown version gets 426", async () => {
+  const urls = [];
+  await using gateway = await gatewayTo((_, { url }) => urls.push(url));
+  for (const version of ["8", "99", "13, 8", ""]) {
+    using socket = await rawSocket(
+      gateway.port,
+      upgrade("/").replace("Version: 13", `Version: ${version}`),
+    );
+    assertMatch(
+      await socket.readUntil(/\r\n\r\n/),
+      /^HTTP\/1.1 426[^]*sec-websocket-version: 13/,
+    );
+  }
+  using _ = await rawSocket(gateway.port, upgrade("/{a}?name='Ann'"));
+  await eventually(() => urls.length);
+  assertEquals(urls.map((url) => url.split("/api")[1]), ["/{a}?name='Ann'"]);
+});

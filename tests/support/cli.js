@@ -6,7 +6,7 @@ export const cliTest = testWith("net", "run", "read", "write");
 
 /** The arguments with which Deno runs the command. */
 export const cliArgs = (...args) => [
-  ...["run", "--allow-all", "--quiet", "--unstable-no-legacy-abort"],
+  ...["run", "--allow-all", "--quiet"],
   inProject("src/cli/mod.ts"),
   ...args.map(String),
 ];

@@ -7,6 +7,8 @@ import { setBackgroundTimeout } from "../../internal/time.ts";
 import { report } from "../terminal.ts";
 import { agentFor } from "./backend_socket.ts";
 import type { Info } from "./listen.ts";
+import { isStillCoded } from "./malformed.ts";
+import { targetOf } from "./target.ts";
 
 /** How requests are passed on. */
 export interface BackendOptions {
@@ -31,20 +33,21 @@ class BackendTimeout extends Error {}
 export class Backend {
   /** Options for each request of node:http. */
   readonly transport: { agent: Agent; maxHeaderSize: number };
+  /** Always `http:`, because the agent sees to TLS. */
+  readonly origin: string;
   #url: URL;
   #options: BackendOptions;
 
   constructor(url: URL, options: BackendOptions) {
     this.#url = url;
+    this.origin = `http://${url.host}`;
     this.#options = options;
     this.transport = { agent: agentFor(url), maxHeaderSize: MAX_HEADER_BYTES };
   }
 
-  /** Always `http:`, because the agent sees to TLS. The path is never resolved. */
-  urlFor({ url }: Request): string {
-    const { host, pathname: base } = this.#url;
-    const { pathname, search } = new URL(url);
-    return `http://${host}${base.replace(/\/$/, "")}${pathname}${search}`;
+  /** The path and query that the backend gets. */
+  targetFor(request: Request): string {
+    return this.#url.pathname.replace(/\/$/, "") + targetOf(request);
   }
 
   /** The headers that the backend gets. */
@@ -78,11 +81,15 @@ export class Backend {
     });
   }
 
-  /** The backend's answer, for the client. */
+  /** The backend's answer, for the client. Throws if it cannot be passed on. */
   toResponse(incoming: IncomingMessage): Response {
     const { statusCode: status = 502 } = incoming;
     const isBodiless = isNullBodyStatus(status);
+    const codings = incoming.headers["transfer-encoding"];
     if (isBodiless) incoming.resume();
+    else if (isStillCoded(codings)) {
+      throw new Error(`It used the Transfer-Encoding ${codings} unasked`);
+    }
     const body = isBodiless ? null : this.#streamOf(incoming);
     return new Response(body, { status, headers: headersOf(incoming) });
   }

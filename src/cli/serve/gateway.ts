@@ -9,6 +9,7 @@ import { signalOfCut, wasCutShort } from "../../internal/body_end.ts";
 import type { Backend } from "./backend.ts";
 import { wasOnKeptConnection } from "./backend_socket.ts";
 import type { Handler } from "./listen.ts";
+import { refuseDroppedBody } from "./malformed.ts";
 
 type Chunks = AsyncIterable<Uint8Array>;
 
@@ -18,6 +19,8 @@ const IDEMPOTENT = /^(GET|HEAD|OPTIONS|TRACE|PUT|DELETE)$/;
 /** A handler that gives the answers of `backend`. */
 export function gatewayHandler(backend: Backend): Handler {
   return async (request, info) => {
+    const refusal = refuseDroppedBody(request);
+    if (refusal) return refusal;
     try {
       const headers = backend.headersFor(request, info);
       const body = await bodyOf(request);
@@ -70,8 +73,9 @@ async function exchange(
 ): Promise<Response> {
   const { method, signal } = request;
   signal.throwIfAborted();
-  const outgoing = requestHttp(backend.urlFor(request), {
+  const outgoing = requestHttp(backend.origin, {
     ...backend.transport,
+    path: backend.targetFor(request),
     method,
     headers: Object.fromEntries(headers),
   });
@@ -101,7 +105,8 @@ async function exchange(
     if (mayRepeat) return await exchange(backend, request, headers, body);
     throw error;
   } finally {
-    // From here on, a client that leaves cancels the body.
+    // From here on, a client that leaves cancels the body. Deno may also abort
+    // the signal of a request that has succeeded.
     signal.removeEventListener("abort", leave);
   }
 }

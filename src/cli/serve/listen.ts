@@ -7,6 +7,7 @@ import { isCall, splitQuery } from "../../split/wire/query.ts";
 import { delay } from "../../internal/std.ts";
 import { report } from "../terminal.ts";
 import { describeRequest } from "./log.ts";
+import { refuseMalformed } from "./malformed.ts";
 
 /** What `Deno.serve` tells a handler. */
 export type Info = Deno.ServeHandlerInfo<Deno.NetAddr>;
@@ -53,9 +54,8 @@ export async function listen(
   let [active, lastCallAt] = [0, 0];
 
   async function respond(request: Request, info: Info): Promise<Response> {
-    if (!URL.canParse(request.url)) {
-      return new Response("The Host or the path is invalid\n", { status: 400 });
-    }
+    const refusal = refuseMalformed(request);
+    if (refusal) return refusal;
     if (stopping.aborted && !continuesTransfer(request, takesUploads)) {
       const message = "The server is shutting down";
       return formatEnvelope({ status: "error", message }, 503);

@@ -2,7 +2,6 @@
 // first, so that its refusal or its choice of subprotocol reaches the client.
 import { ignore } from "../../internal/errors.ts";
 import { delay } from "../../internal/std.ts";
-import { abortable } from "../../internal/time.ts";
 import { report } from "../terminal.ts";
 import { type Backend, headersOf } from "./backend.ts";
 import type { Info } from "./listen.ts";
@@ -21,6 +20,9 @@ const BROKEN = 1006;
 const SERVER_ERROR = 1011;
 const TRY_LATER = 1013;
 
+/** The one version of the protocol that Deno speaks. */
+const VERSION = "13";
+
 /** Each side has a handshake of its own. */
 const HANDSHAKE = /^(sec-websocket-(?!protocol)|content-length$)/;
 
@@ -31,14 +33,26 @@ export async function passWebSocket(
   info: Info,
   stopping: AbortSignal,
 ): Promise<Response> {
+  if (request.headers.get("sec-websocket-version") !== VERSION) {
+    return new Response(`Only WebSocket version ${VERSION} is supported\n`, {
+      status: 426,
+      headers: { "sec-websocket-version": VERSION, upgrade: "websocket" },
+    });
+  }
+  const { signal } = request;
   const headers = [...backend.headersFor(request, info)]
     .filter(([name]) => !HANDSHAKE.test(name));
-  const server = openWs(backend.urlFor(request), {
+  const server = openWs(backend.origin, backend.targetFor(request), {
     ...backend.transport,
     headers: Object.fromEntries(headers),
   });
   const answered = new Promise<Response>((resolve, reject) => {
+    const leave = (): void => reject(signal.reason);
+    signal.addEventListener("abort", leave);
     const answerWith = (make: () => Response): void => {
+      // The upgrade itself may abort the signal. If any other response followed
+      // it, Deno would close the listener.
+      signal.removeEventListener("abort", leave);
       try {
         resolve(make());
       } catch (error) {
@@ -55,8 +69,9 @@ export async function passWebSocket(
       delete incoming.headers["sec-websocket-protocol"];
       server.on("open", () =>
         answerWith(() => {
+          const passedOn = headersOf(incoming);
           const { socket, response } = Deno.upgradeWebSocket(request);
-          for (const [name, value] of headersOf(incoming)) {
+          for (const [name, value] of passedOn) {
             if (!HANDSHAKE.test(name)) response.headers.append(name, value);
           }
           join(socket, server, stopping);
@@ -65,7 +80,7 @@ export async function passWebSocket(
     });
   });
   try {
-    return await backend.inTime(abortable(answered, request.signal));
+    return await backend.inTime(answered);
   } catch (error) {
     server.terminate();
     return backend.toFailure(error, request);

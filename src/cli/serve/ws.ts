@@ -1,7 +1,7 @@
 // The one door to the `ws` package, which has no types. Deno's own WebSocket
 // client can neither pause nor show the answer to a refused handshake.
 // deno-lint-ignore-file no-import-prefix
-import type { IncomingMessage, RequestOptions } from "node:http";
+import type { ClientRequest, IncomingMessage, RequestOptions } from "node:http";
 import { WebSocket } from "npm:ws@8.23.4";
 
 interface Events {
@@ -30,6 +30,18 @@ export interface WsClient {
 }
 
 /** Begins a handshake, which offers no compression. */
-export function openWs(url: string, options: RequestOptions): WsClient {
-  return new WebSocket(url, { ...options, perMessageDeflate: false });
+export function openWs(
+  origin: string,
+  target: string,
+  options: RequestOptions,
+): WsClient {
+  return new WebSocket(origin, {
+    ...options,
+    perMessageDeflate: false,
+    // In a URL, `ws` would respell the target.
+    finishRequest(request: ClientRequest): void {
+      request.path = target;
+      request.end();
+    },
+  });
 }
