@@ -3,5 +3,6 @@
  *
  * @module
  */
+export { saveBody } from "../engine/save_body.ts";
 export { withResumableUploads } from "./with_resumable_uploads.ts";
 export type { ResumableUploadsOptions } from "./with_resumable_uploads.ts";

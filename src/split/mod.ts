@@ -4,6 +4,7 @@
  * @module
  */
 export { SplitError } from "../engine/error.ts";
+export { saveBody } from "../engine/save_body.ts";
 export { FileStore } from "../stores/files/file_store.ts";
 export type { FileStoreOptions } from "../stores/files/file_store.ts";
 export { MemoryStore } from "../stores/memory_store.ts";
