@@ -11,7 +11,7 @@ testWith("read", "write")(
   "FileStore, restarted at random, gives what MemoryStore gives",
   () =>
     compareStores({ memory, file: restartingFileStore }, {
-      seed: 4,
+      seed: 1,
       numRuns: 35,
     }),
 );
@@ -23,7 +23,7 @@ Deno.test("a store's totals are compared unless it has none", async () => {
     }),
   });
   const stores = { memory, withoutTotals };
-  const options = { seed: 4, numRuns: 35 };
+  const options = { seed: 1, numRuns: 35 };
   await compareStores(stores, { ...options, totals: false });
   await assertRejects(() => compareStores(stores, options), Error, "differ");
 });

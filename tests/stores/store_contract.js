@@ -9,6 +9,7 @@ import { splitFetch } from "../../mod.ts";
 import { assertBytes, compress, randomBytes } from "../support/bytes.js";
 import { echo, KEY, splitServer, stalledPacket } from "../support/split.js";
 import { eventually, sleep } from "../support/harness.js";
+import { rerunContract } from "./rerun_contract.js";
 import { resumeContract } from "./resume_contract.js";
 import { roomContract } from "./room_contract.js";
 
@@ -391,5 +392,6 @@ export function storeContract(define) {
   });
 
   resumeContract(test);
+  rerunContract(define);
   roomContract(define);
 }

@@ -38,6 +38,8 @@ const RESULTS = {
   seal: ["id", "transfer", "whole", "unknownRequest", "countConflict"],
   take: ["packet", "undefined"],
   takeAll: ["packet", "thrown"],
+  readAll: ["packet", "thrown"],
+  reopen: ["id", "unknownRequest"],
   renew: ["true", "false"],
   append: ["appended", "unknownRequest"],
   finish: ["id", "unknownRequest"],
@@ -69,6 +71,9 @@ const WEIGHTS = {
   abandon: 1,
   seal: 3,
   take: 3,
+  readAll: 1,
+  reopen: 2,
+  rerun: 2,
   renew: 1,
   append: 2,
   finish: 2,
@@ -129,6 +134,14 @@ const RARE_GAMES = [
   [["open"], ["release"], ["takeOver"], ["shutOut"], ["abandon"]],
   // A late copy of a packet does not add to a request that has been answered.
   [["overtake"], ["finish"], ["commit"]],
+  // A reader is told that the handler still runs.
+  [["sendFirst"], ["readByKey"]],
+  // A released run cannot be reopened.
+  [["sendFirst"], ["release"], ["readAll"], ["reopen"]],
+  // A reopened request outlasts a restart.
+  [["sendFirst"], ["reopen"], ["restart"], ["seal"], ["readAll"]],
+  // A copy of a packet that was on its way during a run starts the next.
+  [["overtake"], ["reopen"], ["commit"], ["readAll"]],
 ].map((moves) => ({
   wrappers: LIMITS.filter(({ name }) => name === "short"),
   moves: moves.map(([name, fields]) => ({ ...plainMove, name, ...fields })),

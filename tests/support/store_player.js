@@ -122,10 +122,37 @@ export class Player {
   async take(move, run = recent(this.#runs, move.choice)) {
     if (!run) return;
     const { caller, whole } = run;
+    run.hasTaken = true;
     if (!move.flag || move.odd) {
       await this.#table.call("take", caller, whole.transfer, move.index);
     }
     if (move.flag) await this.#table.call("takeAll", caller, whole);
+  }
+
+  async readAll(move, run = recent(this.#runs, move.choice)) {
+    if (run) await this.#table.call("readAll", run.caller, run.whole);
+  }
+
+  async reopen(move, run = recent(this.#runs, move.choice)) {
+    if (!run || run.hasTaken || run.lastAppend) return;
+    remove(this.#runs, run);
+    const { caller, whole } = run;
+    const result = await this.#table.call("reopen", caller, whole.transfer);
+    this.#noteCommitment(caller, result);
+    if (move.odd) await this.readAll(move, run);
+    return result.id;
+  }
+
+  /** Reopens a request, perhaps after another has come, and runs it again. */
+  async rerun(move) {
+    const run = await this.sendFirst({ ...move, count: 1 });
+    if (!run) return;
+    await this.readAll(move, run);
+    if (move.choice === 2) await this.open({ ...move, who: 1 });
+    if (await this.reopen(move, run) === undefined) return;
+    const again = { ...move, choice: 0, index: 0 };
+    await (move.flag ? this.seal(again) : this.sendLater(again));
+    await this.readAll(again);
   }
 
   async renew(move, run = recent(this.#runs, move.choice)) {
@@ -200,6 +227,7 @@ export class Player {
     await this.#table.call("leaveReceipt", answer.caller, {
       text: `receipt ${this.#serial} é\n`,
       isWhole: move.choice < 2,
+      ...move.flag && { lifeMs: 1_800_000 },
     });
   }
 

@@ -58,6 +58,12 @@ class Seat {
       const parts = store.takeAll?.(caller, ...args) ??
         takeEach(store, caller, ...args);
       return join(await Array.fromAsync(parts));
+    } else if (step === "readAll") {
+      const parts = await Array.fromAsync(store.readAll(caller, ...args));
+      const bytes = Uint8Array.from(join(parts));
+      // The chunks are the caller's to change, which must not harm the next run.
+      for (const part of parts) part.fill(0);
+      return bytes;
     } else return await store[step](caller, ...args);
   }
 

@@ -50,8 +50,12 @@ export class BucketStorage implements PacketStorage {
     return this.#dropWriter(intake, intake.name);
   }
 
-  async take(run: Run, index: number): Promise<Segment[] | undefined> {
-    const found = await this.#script.run("take", { ...run, index });
+  async take(
+    run: Run,
+    index: number,
+    keep: boolean,
+  ): Promise<Segment[] | undefined> {
+    const found = await this.#script.run("take", { ...run, index, keep });
     if (found === null) return undefined;
     const [intake, , json] = found;
     const group = `${run.transfer}/${intake}`;

@@ -53,13 +53,17 @@ export class RedisStorage implements PacketStorage {
     return Promise.resolve();
   }
 
-  async take(run: Run, index: number): Promise<Segment[] | undefined> {
-    const found = await this.#script.run("take", { ...run, index });
+  async take(
+    run: Run,
+    index: number,
+    keep: boolean,
+  ): Promise<Segment[] | undefined> {
+    const found = await this.#script.run("take", { ...run, index, keep });
     if (found === null) return undefined;
     const [field, length] = found;
     const key = this.#script.requestKey(run.transfer);
     const fetch = async (): Promise<Uint8Array> => {
-      const packet = await this.#script.removePacket(key, field, length);
+      const packet = await this.#script.fetchPacket(key, field, length, keep);
       if (packet === null) throw transferEnded();
       // The caller takes over the buffer, so a buffer shared with other replies is copied.
       return packet.buffer.byteLength === length

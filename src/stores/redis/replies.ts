@@ -79,6 +79,7 @@ const SHAPES = {
   commit: commitment,
   abandon: nothing,
   take: either(nothing, list(text, integer, either(text, nothing))),
+  reopen: either(refusal, integer),
   renew: flag,
   append: either(refusal, oneOf("appended")),
   finish: either(refusal, integer),

@@ -119,14 +119,16 @@ export class Script {
     });
   }
 
-  /** Gives a packet of about `bytes`, and removes it. */
-  removePacket(
+  /** Gives a packet of about `bytes`, and removes it unless told to `keep` it. */
+  fetchPacket(
     key: string,
     field: string,
     bytes: number,
+    keep: boolean,
   ): Promise<Uint8Array | null> {
+    const read = ["HMGET", key, field];
     return this.#connection.send({
-      commands: [["HMGET", key, field], ["HDEL", key, field]],
+      commands: keep ? [read] : [read, ["HDEL", key, field]],
       bytes,
       parse: ([packets]) => parsePackets(packets, 1)[0],
     });

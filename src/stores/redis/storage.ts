@@ -18,8 +18,8 @@ export interface PacketStorage {
   ): Promise<StepReply<"commit">>;
   /** Forgets what was spilled. Never rejects. */
   abandon(intake: Intake): Promise<void>;
-  /** Gives the segments of a packet, or nothing if the packet is missing. */
-  take(run: Run, index: number): Promise<Segment[] | undefined>;
+  /** Gives the segments of a packet, or nothing if it is missing. With `keep`, the packet stays. */
+  take(run: Run, index: number, keep: boolean): Promise<Segment[] | undefined>;
   append(run: Run, packets: Uint8Array[]): Promise<"appended" | SplitRefusal>;
   /** Stores what is left of the answer, unless the run `failed`. The step `finish` follows. */
   endAnswer(run: Run, failed: boolean): Promise<void>;

@@ -109,7 +109,7 @@ export class RedisStore implements SplitStore, AsyncDisposable {
       return this.#storageOf(intake.transfer).spill(intake, bytes);
     };
     this.takeAll = (caller, whole) =>
-      readAhead(this.#segmentsOf(caller, whole));
+      readAhead(this.#segmentsOf(caller, whole, false));
   }
 
   /** See {@linkcode SplitStore.admit}. */
@@ -188,12 +188,30 @@ export class RedisStore implements SplitStore, AsyncDisposable {
     index: number,
   ): Promise<Uint8Array | undefined> {
     const run = { caller, transfer };
-    const segments = await this.#storageOf(transfer).take(run, index);
+    const segments = await this.#storageOf(transfer).take(run, index, false);
     if (!segments) return undefined;
     const fetched = await Promise.all(
       segments.map((segment) => segment.fetch()),
     );
     return fetched.length === 1 ? fetched[0] : concat(fetched);
+  }
+
+  /** See {@linkcode SplitStore.readAll}. */
+  readAll(
+    caller: SplitCaller,
+    request: SplitWholeRequest,
+  ): AsyncIterable<Uint8Array> {
+    return readAhead(this.#segmentsOf(caller, request, true));
+  }
+
+  /** See {@linkcode SplitStore.reopen}. */
+  reopen(
+    caller: SplitCaller,
+    transfer: string,
+  ): Promise<number | SplitRefusal> {
+    const args = { caller, transfer, randomId: randomId() };
+    return this.#script.run("reopen", args)
+      .finally(() => this.#script.leases.end(transfer));
   }
 
   /** See {@linkcode SplitStore.renew}. */
@@ -291,7 +309,8 @@ export class RedisStore implements SplitStore, AsyncDisposable {
     caller: SplitCaller,
     receipt: SplitReceipt,
   ): Promise<void> {
-    await this.#script.run("leaveReceipt", { caller, ...receipt });
+    const lifeMs = finite(Math.floor(receipt.lifeMs ?? Infinity));
+    await this.#script.run("leaveReceipt", { caller, ...receipt, lifeMs });
   }
 
   /** See {@linkcode SplitStore.receipt}. */
@@ -330,10 +349,11 @@ export class RedisStore implements SplitStore, AsyncDisposable {
   async *#segmentsOf(
     caller: SplitCaller,
     { transfer, count }: SplitWholeRequest,
+    keep: boolean,
   ): AsyncGenerator<Segment> {
     for (let index = 0; index < count; index++) {
       const run = { caller, transfer };
-      const segments = await this.#storageOf(transfer).take(run, index);
+      const segments = await this.#storageOf(transfer).take(run, index, keep);
       if (!segments) throw transferEnded();
       yield* segments;
     }
@@ -341,6 +361,6 @@ export class RedisStore implements SplitStore, AsyncDisposable {
 }
 
 /** Leaves out NaN and Infinity, which JSON would turn into a null that breaks Lua's sums. */
-function finite(length: number | undefined): number | undefined {
-  return Number.isFinite(length) ? length : undefined;
+function finite(value: number | undefined): number | undefined {
+  return Number.isFinite(value) ? value : undefined;
 }

@@ -169,12 +169,9 @@ local function relist(transfer)
     and string.format('%s,%.0f,%s,%.0f', time, transfer.held, wait.limit, wait.bytes))
 end
 
-local function touch(transfer, ms)
-  local isRunning = transfer.state == 'running'
-  ms = ms or (isRunning and args.leaseMs) or transfer.idleMs
-  transfer.deadline = math.min(after(ms), transfer.endOfLife)
-  transfer.activeAt = now
-  relist(transfer)
+-- Saves a transfer, and makes its keys and its marker follow the deadline.
+local function setDeadline(transfer, deadline)
+  transfer.deadline = math.min(deadline, transfer.endOfLife)
   save(transfer)
   for _, key in ipairs { format1Keys(transfer) } do cmd('PEXPIREAT', key, transfer.deadline) end
   if isInBucket(transfer) then
@@ -185,7 +182,14 @@ local function touch(transfer, ms)
   end
   if transfer.state == 'receiving' then return end
   mark(transfer, transfer.deadline,
-    isRunning and transfer.deadline < transfer.endOfLife)
+    transfer.state == 'running' and transfer.deadline < transfer.endOfLife)
+end
+
+local function touch(transfer, ms)
+  ms = ms or (transfer.state == 'running' and args.leaseMs) or transfer.idleMs
+  transfer.activeAt = now
+  relist(transfer)
+  setDeadline(transfer, after(ms))
 end
 
 local function takeId(transfer, kind, style)
@@ -208,6 +212,16 @@ local function freeId(transfer, kind)
   if transfer.sequential and tonumber(id) < 2 ^ 24 then
     cmd('SETBIT', base .. kind .. 's', id, 0)
   end
+end
+
+-- Gives a request its old id again, and says whether that was still free.
+local function retakeRequestId(transfer)
+  local id = transfer.requestId
+  if cmd('HSETNX', INDEX, 'requestId' .. id, transfer.name) == 0 then return false end
+  if transfer.sequential and tonumber(id) < 2 ^ 24 then
+    cmd('SETBIT', base .. 'requestIds', id, 1)
+  end
+  return true
 end
 
 local function makeSpare(transfer)

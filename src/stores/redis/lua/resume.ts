@@ -64,7 +64,17 @@ end
 
 function steps.leaveReceipt()
   local transfer = find()
-  if not transfer or transfer.state ~= 'answered' or transfer.receipt then return end
+  local endsBy = args.lifeMs and after(args.lifeMs)
+  if not transfer and endsBy and now + cmd('PTTL', receiptKey(args.scope)) > endsBy then
+    expireReceipt(args.scope, endsBy)
+  end
+  if not transfer or transfer.state ~= 'answered' then return end
+  if endsBy then
+    transfer.endsBy = math.min(endsBy, transfer.endsBy or endsBy)
+    -- Older servers know only endOfLife, and would otherwise extend the deadline.
+    transfer.endOfLife = math.min(endsBy, transfer.endOfLife)
+  end
+  if transfer.receipt then return setDeadline(transfer, transfer.deadline) end
   transfer.receipt = ARGV[2]
   if args.isWhole then makeSpare(transfer) end
   touch(transfer)
@@ -78,7 +88,8 @@ function steps.seal()
   local transfer = find('requestId', args.requestId)
   if not transfer then return whyGone() end
   if transfer.requestId ~= args.requestId then return 'unknownRequest' end
-  if countOf(transfer) ~= math.huge then return 'countConflict' end
+  local count = countOf(transfer)
+  if count ~= math.huge and count ~= args.count then return 'countConflict' end
   if transfer.state ~= 'receiving' then return 'whole' end
   if lacksBodies(transfer) then return lacksBodies(transfer) end
   if firstMissing(transfer) < args.count then

@@ -5,20 +5,25 @@ import { MAX_MARKERS, MOST_QUIET, QUIET_MS } from "../../conventions.ts";
 export const ROOM_SCRIPT = `
 local QUIET_BEFORE = stamp(now - ${QUIET_MS} + 1)
 
-local function evict(transfer)
-  drop(transfer)
-  local receipt = transfer.receipt or transfer.state == 'receiving' and transfer.leavesReceipt and ''
-  if not receipt then return end
-  mark(transfer, now)
-  local expiry = after(transfer.idleMs)
-  cmd('SET', receiptKey(transfer.scope), receipt)
-  cmd('PEXPIREAT', receiptKey(transfer.scope), expiry)
+-- Makes a receipt and the marker of its key expire together.
+local function expireReceipt(scope, expiry)
+  mark({ keyed = true, scope = scope, idleMs = 0 }, expiry)
+  cmd('PEXPIREAT', receiptKey(scope), expiry)
+  cmd('ZADD', RECEIPTS, expiry, scope)
   cmd('ZREMRANGEBYSCORE', RECEIPTS, '-inf', now)
-  cmd('ZADD', RECEIPTS, expiry, transfer.scope)
   if cmd('ZCARD', RECEIPTS) > ${MAX_MARKERS} then
     cmd('UNLINK', receiptKey(cmd('ZPOPMIN', RECEIPTS)[1]))
   end
-  cmd('PEXPIREAT', RECEIPTS, latest(RECEIPTS))
+  local last = latest(RECEIPTS)
+  if last then cmd('PEXPIREAT', RECEIPTS, last) end
+end
+
+local function evict(transfer)
+  drop(transfer)
+  local receipt = transfer.receipt or transfer.state == 'receiving' and transfer.leavesReceipt and ''
+  if not receipt or not transfer.keyed then return end
+  cmd('SET', receiptKey(transfer.scope), receipt)
+  expireReceipt(transfer.scope, math.min(after(transfer.idleMs), transfer.endsBy or math.huge))
 end
 
 -- Gives the transfer that a member names. Removes a stale member, which servers

@@ -86,6 +86,13 @@ local function start(transfer)
   return { transfer.name, head, transfer.received, transfer.requestBytes }
 end
 
+-- Undoes start. The marker that was written ahead goes, since the handler has done nothing.
+local function reopen(transfer)
+  transfer.state, transfer.completedBy = 'receiving', nil
+  cmd('ZREM', MARKERS, transfer.scope, '!' .. transfer.scope)
+  touch(transfer)
+end
+
 function steps.admit()
   local transfer = find('requestId', args.requestId)
   if transfer then
@@ -171,9 +178,8 @@ function steps.abandon()
   if not transfer then return end
   -- The commit's reply was lost, so no handler runs. A repeated packet may start it.
   if transfer.state == 'running' and transfer.completedBy == args.intake then
-    transfer.state = 'receiving'
-    cmd('ZREM', MARKERS, args.scope, '!' .. args.scope)
-    touch(transfer)
+    retakeRequestId(transfer)
+    reopen(transfer)
   elseif transfer.state == 'receiving' and transfer.received == 0
     and not next(transfer.uploads) and intake and intake.transfer == transfer.name then
     drop(transfer)
@@ -184,10 +190,19 @@ function steps.take()
   local transfer = running()
   if not transfer then return end
   local size = packetSize(transfer, args.index)
-  local field = unlistPacket(transfer, args.index)
+  local field = cmd('HGET', requestKey(transfer), args.index)
+  if not args.keep then unlistPacket(transfer, args.index) end
   touch(transfer)
   local places = field and isInBucket(transfer) and cmd('HGET', requestKey(transfer), field)
   return field and { field, size, places }
+end
+
+function steps.reopen()
+  local transfer = running()
+  if not transfer then return whyRunGone() end
+  if not retakeRequestId(transfer) then takeId(transfer, 'requestId') end
+  reopen(transfer)
+  return tonumber(transfer.requestId)
 end
 
 function steps.renew()
