@@ -1,8 +1,8 @@
 // FileStore against tus, and its memory, growth and start-up.
 import { assertEquals } from "@std/assert";
-import { FileStore, withSplitRequests } from "../mod.ts";
+import { FileStore, saveBody, withSplitRequests } from "../mod.ts";
 import { succeed, tempDir } from "../tests/support/process.js";
-import { runClient, workbench } from "./files_workbench.js";
+import { RAM_DISK, runClient, workbench } from "./files_workbench.js";
 import {
   median,
   memoryOf,
@@ -18,37 +18,64 @@ const ROUNDS = 3;
 const ourClient = (options) =>
   runClient(script("files_client.js", JSON.stringify(options)));
 
-async function againstTus() {
+async function againstTus(packetSize, atMost) {
   using bench = workbench(1024);
-  const { source } = bench;
   await using ours = await bench.serve();
   await using tus = await bench.serveTus();
-  const send = async (options) => {
-    const { ms } = await ourClient({ url: ours.url, source, ...options });
+  const samples = { ours: [], tus: [] };
+  while (samples.tus.length < ROUNDS) {
+    samples.ours.push(await bench.sendByCommand(ours.url, packetSize));
     await bench.check();
-    return ms;
-  };
-  for (const packetSize of [1e6, 8e6]) {
-    const samples = { plain: [], resuming: [], tus: [] };
-    while (samples.tus.length < ROUNDS) {
-      samples.plain.push(await send({ packetSize }));
-      samples.resuming.push(
-        await send({ packetSize, resumeKey: crypto.randomUUID() }),
-      );
-      const { ms, name } = await bench.sendByTus(tus.url, packetSize);
-      await bench.check(bench.path(`tus/${name}`));
-      samples.tus.push(ms);
-    }
-    const times = Object.fromEntries(
-      Object.entries(samples).map(([name, all]) => [name, median(all)]),
-    );
-    const label = `1 GiB in pieces of ${packetSize / 1e6} MB`;
-    report(`${label}: ours / tus`, times.plain / times.tus, {
-      atMost: 1,
-      detail: milliseconds(times),
-    });
-    report(`${label}: with resumeKey / tus`, times.resuming / times.tus);
+    const { ms, name } = await bench.sendByTus(tus.url, packetSize);
+    await bench.check(bench.path(`tus/${name}`));
+    samples.tus.push(ms);
   }
+  const times = { ours: median(samples.ours), tus: median(samples.tus) };
+  report(
+    `1 GiB in pieces of ${packetSize / 1e6} MB: piecewise send / tus`,
+    times.ours / times.tus,
+    { atMost, detail: milliseconds(times) },
+  );
+}
+
+/** The time from the start of the last call to its reply. That call is sent alone, and has one byte. */
+async function waitAfterLastPacket(mebibytes) {
+  const packet = new Uint8Array(8 * MIB);
+  const count = mebibytes / 8;
+  using dir = tempDir(RAM_DISK);
+  await using store = new FileStore({ dir: dir.path("store") });
+  const serve = withSplitRequests(async (request) => {
+    await saveBody(request, dir.path("target"));
+    return new Response();
+  }, { store });
+  const post = async (query, body) => {
+    const init = { method: "POST", body };
+    return (await serve(new Request(`http://127.0.0.1/?${query}`, init)))
+      .json();
+  };
+  const { id } = await post(`maxPackets=${count + 1}`, packet);
+  for (let index = 1; index < count; index++) {
+    await post(`requestId=${id}&packet=${index}`, packet);
+  }
+  const start = performance.now();
+  await post(`requestId=${id}&packet=${count}`, "a");
+  const ms = performance.now() - start;
+  assertEquals(Deno.statSync(dir.path("target")).size, mebibytes * MIB + 1);
+  return ms;
+}
+
+async function lastWait() {
+  const samples = { small: [], large: [] };
+  await waitAfterLastPacket(8);
+  while (samples.large.length < ROUNDS) {
+    samples.small.push(await waitAfterLastPacket(512));
+    samples.large.push(await waitAfterLastPacket(5120));
+  }
+  const [small, large] = Object.values(samples).map(median);
+  report("wait after the last packet: 5 GiB / 512 MiB", large / small, {
+    atMost: 2,
+    detail: `${large.toFixed(1)} ms, ${small.toFixed(1)} ms`,
+  });
 }
 
 /** Each way to move a body has a fresh server. Gives the time of the default. */
@@ -119,6 +146,8 @@ async function startUp() {
   report("start-up with 10,000 transfers, ms", median(samples));
 }
 
-await againstTus();
+await againstTus(1e6, 1);
+await againstTus(8e6, 0.7);
+await lastWait();
 await growth();
 await startUp();

@@ -3,7 +3,7 @@ import { randomBytes } from "../tests/support/bytes.js";
 import { startServer, succeed, tempDir } from "../tests/support/process.js";
 import { MIB, script } from "./measure.js";
 
-const RAM_DISK = "/dev/shm";
+export const RAM_DISK = "/dev/shm";
 
 /** A folder on the RAM disk, with a `source` of `mebibytes` in it. */
 export function workbench(mebibytes) {
@@ -26,6 +26,17 @@ export function workbench(mebibytes) {
       ),
     serveTus: () =>
       startServer(script("files_tus.js", "serve", dir.path("tus"))),
+    /** Sends the source with `piecewise send`, and gives the time of the whole process. */
+    async sendByCommand(url, packetSize) {
+      const args = script("../src/cli/mod.ts", "send", url, source, "--quiet");
+      const start = performance.now();
+      await succeed(
+        Deno.execPath(),
+        [...args, "--packet-size", String(packetSize)],
+        { env: { XDG_STATE_HOME: dir.path("state") } },
+      );
+      return performance.now() - start;
+    },
     /** Uploads the source with `tus-js-client`. */
     sendByTus: (url, chunkSize) =>
       runClient(script("files_tus.js", "send", url, source, chunkSize)),

@@ -1,28 +1,26 @@
 // withResumableUploads against @tus/server, under the same client, and its memory.
-import { assertEquals } from "@std/assert";
 import { workbench } from "./files_workbench.js";
-import { median, memoryOf, MIB, milliseconds, report } from "./measure.js";
+import { median, memoryOf, milliseconds, report } from "./measure.js";
 
 const CHUNK_SIZES = { "one PATCH": Infinity, "pieces of 8 MB": 8e6 };
 const ROUNDS = 3;
 
 async function againstTus(mebibytes) {
   using bench = workbench(mebibytes);
-  await using ours = await bench.serve("read");
+  await using ours = await bench.serve("tus");
   await using tus = await bench.serveTus();
   for (const [label, chunkSize] of Object.entries(CHUNK_SIZES)) {
     const samples = { ours: [], tus: [] };
     while (samples.tus.length < ROUNDS) {
       samples.ours.push((await bench.sendByTus(ours.url, chunkSize)).ms);
-      assertEquals(+await Deno.readTextFile(bench.target), mebibytes * MIB);
-      await Deno.remove(bench.target);
+      await bench.check();
       const { ms, name } = await bench.sendByTus(tus.url, chunkSize);
       await bench.check(bench.path(`tus/${name}`));
       samples.tus.push(ms);
     }
     const times = { ours: median(samples.ours), tus: median(samples.tus) };
     report(`${mebibytes} MiB in ${label}: ours / tus`, times.ours / times.tus, {
-      atMost: 1,
+      atMost: chunkSize === Infinity ? 1 : 0.7,
       detail: milliseconds(times),
     });
   }
@@ -30,7 +28,7 @@ async function againstTus(mebibytes) {
 
 async function memory(mebibytes) {
   using bench = workbench(mebibytes);
-  await using server = await bench.serve("save");
+  await using server = await bench.serve("tus");
   await bench.sendByTus(server.url, Infinity);
   const { peak } = memoryOf(server.pid);
   await bench.check();

@@ -121,27 +121,38 @@ test("a handler that ran, or was running, is not run again after any number of r
 
 test("a damaged packet counts as missing, with or without a restart", async () => {
   for (const [name, damage] of Object.entries(DAMAGES)) {
-    for (const restarts of name === "torn" ? [true] : [true, false]) {
+    for (const restarts of [true, false]) {
       await using server = onDisk();
       await interrupt(server, 6);
-      const harm = () => server.files(/\/3\.packet/).forEach(damage);
+      const harm = () => server.files(/\/body$/).forEach(damage);
       await (restarts ? server.restart(harm) : harm());
       const fetch = counting();
       assertBytes(
         await (await post(server, BODY, { ...resuming, fetch })).bytes(),
         BODY,
       );
-      assertEquals([fetch.sentBytes(), server.runs], [100_000, 1], name);
+      const sent = ["shortened", "torn"].includes(name) ? 100_000 : 200_000;
+      assertEquals([fetch.sentBytes(), server.runs], [sent, 1], name);
     }
   }
 });
 
-test("a packet that is torn under a running store fails the handler's read", async () => {
-  await using server = onDisk();
-  const { id } = await server.post(`maxPackets=2${K}`, BODY);
-  server.files(/\.packet/).forEach(DAMAGES.torn);
-  assertEquals((await server.post(`requestId=${id}&packet=1${K}`)).code, 500);
-  assertMatch(server.errors[0].message, /damaged/);
+test("a packet in a file of its own is never delivered damaged", async () => {
+  for (const [name, damage] of Object.entries(DAMAGES)) {
+    for (const restarts of [true, false]) {
+      await using server = onDisk();
+      const { id } = await server.post(`maxPackets=2${K}`, BODY);
+      // A repeat finds its place taken.
+      await server.post(`requestId=${id}&packet=0${K}`, BODY);
+      const harm = () => server.files(/\.packet/).forEach(damage);
+      await (restarts ? server.restart(harm) : harm());
+      const reply = await server.post(`requestId=${id}&packet=1${K}`);
+      if (name === "torn" && !restarts) {
+        assertEquals(reply.code, 500);
+        assertMatch(server.errors[0].message, /damaged/);
+      } else assertEquals(server.runs, 0, name);
+    }
+  }
 });
 
 longTest(
@@ -175,6 +186,7 @@ test("start-up removes what has expired, and nothing else", async () => {
     "notes.txt",
     "piecewise-v1/notes.txt",
     "piecewise-v1/marks/mine",
+    "piecewise-v2/notes.txt",
     `${crypto.randomUUID()}`,
   ];
   for (const name of foreign) {
@@ -206,10 +218,10 @@ test("files are private, named by no caller, and go with their transfer", async 
     `/..%2Fevil?requestId=${id}&packet=1&splitKey=evil..${KEY}`,
     "b",
   );
-  await eventually(() => server.files(/\.packet/).length === 0);
+  await eventually(() => server.files(/\.packet|body$/).length === 0);
   check();
   await server.get(`/..%2Fevil?release=true&splitKey=evil..${KEY}`);
-  await eventually(() => server.dir.list("piecewise-v1").length === 2);
+  await eventually(() => server.dir.list("piecewise-v2").length === 1);
   check();
 });
 
@@ -253,10 +265,16 @@ test("the larger defaults give way to the user's limits", async () => {
   });
 });
 
-test("a folder of format 1 opens whole", async () => {
+for (const version of [1, 2]) {
+  test(`a folder of format ${version} opens whole`, () => opensWhole(version));
+}
+
+async function opensWhole(version) {
   await using server = onDisk();
   const fixture = JSON.parse(
-    await Deno.readTextFile(inProject("tests/stores/file_store_v1.json")),
+    await Deno.readTextFile(
+      inProject(`tests/stores/file_store_v${version}.json`),
+    ),
   );
   await server.restart(() => {
     for (const [name, content] of Object.entries(fixture)) {
@@ -290,4 +308,4 @@ test("a folder of format 1 opens whole", async () => {
     4,
     2,
   ]);
-});
+}

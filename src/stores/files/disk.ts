@@ -1,5 +1,6 @@
 // What all of FileStore's files have in common.
 import { NoRoom } from "../conventions.ts";
+import type { Extent } from "./extents.ts";
 
 /**
  * Where a packet lies in its file, with the checksum that shows it whole.
@@ -9,9 +10,21 @@ import { NoRoom } from "../conventions.ts";
 export interface FileSpan {
   offset: number;
   length: number;
-  /** Unknown for a request's packet after a restart, until it has been read. */
-  crc?: number;
+  crc: number;
+  /** The part of the body file that holds the first bytes of a request's packet. */
+  extent?: Extent;
+  /** The length of the own file of a request's packet. */
+  fileBytes?: number;
+  /** The body file's epoch in which a request's packet was written or last checked. */
+  epoch?: number;
 }
+
+/** The name of a transfer's folder. */
+export const TRANSFER_NAME = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/;
+
+/** The name of a marker's file. */
+export const MARKER_NAME =
+  /^([\da-f]{64})\.(unknownRequest|interrupted)\.(\d+)$/;
 
 /** Only the owner may read requests and answers. */
 export const PRIVATE_FILE = { mode: 0o600 };

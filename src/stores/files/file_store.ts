@@ -93,7 +93,7 @@ export class FileStore extends LocalStore<FileSpan>
     this.#registry = registry;
     this.#requests = new RequestFiles(folder, registry);
     try {
-      restore(folder, registry);
+      restore(folder, registry, this.#requests);
     } catch (error) {
       this.close();
       throw error;
@@ -128,7 +128,7 @@ export class FileStore extends LocalStore<FileSpan>
       await this.abandon(caller, intake);
       return "unknownRequest";
     }
-    this.#requests.checkLengthsIfLast(intake);
+    this.#requests.prepareCommit(intake);
     const outcome = receiving.commit(this.#registry, intake, span, tag);
     this.#requests.close(intake, typeof outcome !== "string");
     return outcome;
@@ -166,8 +166,12 @@ export class FileStore extends LocalStore<FileSpan>
     caller: SplitCaller,
     options: { trim: boolean },
   ): Promise<SplitHolding | SplitRefusal> {
-    await this.#findChecked(caller);
-    return super.takeOver(caller, options);
+    const transfer = await this.#findChecked(caller);
+    const holding = await super.takeOver(caller, options);
+    if (transfer?.state === "receiving") {
+      await this.#requests.evictDrafts(transfer);
+    }
+    return holding;
   }
 
   /** See {@linkcode SplitStore.take}. */
@@ -203,8 +207,23 @@ export class FileStore extends LocalStore<FileSpan>
       this.#folder.checkOpen();
       const span = this.#registry.running(name)?.packets.get(index)?.bytes;
       if (!span) throw transferEnded();
-      yield* readPacket(this.#folder.packetPath({ name }, index), span);
+      yield* readPacket(this.#folder.packetPaths({ name }, index), span);
     }
+  }
+
+  /** See {@linkcode SplitStore.moveBody}. */
+  async moveBody(
+    _caller: SplitCaller,
+    { transfer: name, count }: SplitWholeRequest,
+    path: string,
+    { keep }: { keep: boolean },
+  ): Promise<boolean> {
+    this.#folder.checkOpen();
+    const transfer = this.#registry.running(name);
+    if (!transfer) throw transferEnded();
+    // Only a copy outlasts whatever the handler does to its file: a hard link would change with it.
+    if (keep || transfer.packets.size !== count) return false;
+    return await this.#requests.move(transfer, path);
   }
 
   /** See {@linkcode SplitStore.append}. */
@@ -269,10 +288,10 @@ export class FileStore extends LocalStore<FileSpan>
     this.#folder.checkOpen();
     const running = this.#registry.running(name);
     const span = running && this.#registry.takePacket(running, index);
-    return span && this.#requests.consume(name, index, span);
+    return span && this.#requests.consume(running, index, span);
   }
 
-  /** Finds the caller's transfer, and drops the packets that a restart left damaged. */
+  /** Finds the caller's transfer, and drops the packets that are damaged. */
   async #findChecked(
     caller: SplitCaller,
     requestId?: number,
@@ -280,7 +299,7 @@ export class FileStore extends LocalStore<FileSpan>
     this.#folder.checkOpen();
     const registry = this.#registry;
     const transfer = registry.find(caller, registry.requests, requestId);
-    if (transfer) await this.#requests.checkRestored(transfer);
+    if (transfer) await this.#requests.check(transfer);
     return transfer;
   }
 }

@@ -18,7 +18,16 @@ import {
   PRIVATE_FOLDER,
   quietly,
 } from "./disk.ts";
+import { type Extent, lengthOf } from "./extents.ts";
+import { adoptFormatOne } from "./format_one.ts";
 import { NoteFiles } from "./notes.ts";
+import type { PacketPaths } from "./packet_file.ts";
+
+/** What the folder tells a request's body file. */
+interface BodyListener {
+  release(extent: Extent | undefined): void;
+  forget(): void;
+}
 
 /** What `receiving.json` and `running.json` hold. */
 export interface SavedTransfer {
@@ -40,7 +49,7 @@ export interface SavedAnswer {
 }
 
 /** The folder's name has this number too, so that two formats never share a folder. */
-export const FORMAT_VERSION = 1;
+export const FORMAT_VERSION = 2;
 
 /**
  * Each packet takes memory and an inode, so packets are charged enough that
@@ -61,17 +70,26 @@ export class Folder implements Journal<FileSpan> {
   readonly root: string;
   readonly markers: MarkerJournal;
   readonly notes: NoteFiles = new NoteFiles(this.pathOf.bind(this));
+  /** Finds a transfer's body file. Whoever keeps those files sets this. */
+  bodyOf: (transfer: Transfer) => BodyListener | undefined = () => undefined;
   #lock: Deno.FsFile;
   isClosed = false;
   #closing: Promise<void> | undefined;
-  #removals = new Set<Promise<void>>();
+  #unfinished = new Set<Promise<void>>();
+  /** Files that hold only a trailer, and that nothing needs any more. */
+  #litter: string[] = [];
 
   /** Makes and locks the folder. The system frees the lock however the process ends. */
   constructor(dir: string) {
     Deno.mkdirSync(dir, PRIVATE_FOLDER);
-    this.root = join(Deno.realPathSync(dir), `piecewise-v${FORMAT_VERSION}`);
-    Deno.mkdirSync(join(this.root, "marks"), PRIVATE_FOLDER);
-    this.#lock = Deno.openSync(join(this.root, "lock"), {
+    const [oldRoot, root] = [1, FORMAT_VERSION].map((version) => {
+      const path = join(Deno.realPathSync(dir), `piecewise-v${version}`);
+      Deno.mkdirSync(join(path, "marks"), PRIVATE_FOLDER);
+      return path;
+    });
+    this.root = root;
+    // Every format takes the lock of the first, so that no two versions use `dir` at once.
+    this.#lock = Deno.openSync(join(oldRoot, "lock"), {
       ...PRIVATE_FILE,
       write: true,
       create: true,
@@ -81,6 +99,12 @@ export class Folder implements Journal<FileSpan> {
       throw new Error(
         `Another FileStore is using ${dir}: give each server a folder of its own`,
       );
+    }
+    try {
+      adoptFormatOne(oldRoot, root);
+    } catch (error) {
+      this.close();
+      throw error;
     }
     const { createHash } = globalThis.process.getBuiltinModule("node:crypto");
     const pathOf = ({ name, kind, expiry }: Marker): string =>
@@ -111,9 +135,12 @@ export class Folder implements Journal<FileSpan> {
     return `${this.root}/${name}/${file}`;
   }
 
-  /** The path of a request's packet. */
-  packetPath(transfer: { name: string }, index: number): string {
-    return this.pathOf(transfer, `${index}.packet`);
+  /** The paths of the files that hold a request's packet. */
+  packetPaths(transfer: { name: string }, index: number): PacketPaths {
+    return {
+      body: this.pathOf(transfer, "body"),
+      own: this.pathOf(transfer, `${index}.packet`),
+    };
   }
 
   /** The path of a packet that is being written. */
@@ -142,11 +169,14 @@ export class Folder implements Journal<FileSpan> {
     this.#save(transfer, "receiving.json", saved);
   }
 
-  savePacket(intake: OpenIntake): void {
-    Deno.renameSync(
-      this.draftPath(intake),
-      this.packetPath(intake.transfer, intake.index),
-    );
+  savePacket(intake: OpenIntake<FileSpan>): void {
+    const { transfer, index } = intake;
+    const { own } = this.packetPaths(transfer, index);
+    Deno.renameSync(this.draftPath(intake), own);
+  }
+
+  freeReplaced(transfer: Transfer, { extent }: FileSpan): void {
+    this.bodyOf(transfer)?.release(extent);
   }
 
   saveRunning(transfer: Opening): void {
@@ -178,17 +208,23 @@ export class Folder implements Journal<FileSpan> {
       responseId,
       summary,
       lengths: answer.map(({ length }) => length),
-      crcs: answer.map(({ crc }) => crc!),
+      crcs: answer.map(({ crc }) => crc),
     };
     this.#save(transfer, "answer.json", saved);
   }
 
-  dropPacket(transfer: Opening, index: number): void {
-    quietly(() => Deno.removeSync(this.packetPath(transfer, index)));
+  dropPacket(transfer: Transfer, index: number, span: FileSpan): void {
+    const { own } = this.packetPaths(transfer, index);
+    // A run's answer must not wait for one removal for each packet.
+    if (transfer.state === "running" && lengthOf(span.extent) === span.length) {
+      if (this.#litter.push(own) === 1) this.closeAfter(this.#removeLitter());
+    } else quietly(() => Deno.removeSync(own));
+    this.bodyOf(transfer)?.release(span.extent);
   }
 
   dropTransfer(transfer: Transfer): void {
     this.notes.forget(transfer);
+    this.bodyOf(transfer)?.forget();
     // Without these files a restart takes the transfer as ended, so the rest can be removed later.
     for (const file of ["receiving.json", "running.json"]) {
       quietly(() => Deno.removeSync(this.pathOf(transfer, file)));
@@ -198,10 +234,15 @@ export class Folder implements Journal<FileSpan> {
 
   /** Removes a file or folder without making anyone wait. */
   removeSoon(path: string): void {
-    const removal: Promise<void> = Deno.remove(path, { recursive: true })
-      .catch(ignore)
-      .finally(() => this.#removals.delete(removal));
-    this.#removals.add(removal);
+    this.closeAfter(Deno.remove(path, { recursive: true }));
+  }
+
+  /** Keeps the folder locked until `work` has ended, so that it cannot touch the next store's files. */
+  closeAfter(work: Promise<void>): Promise<void> {
+    const ended: Promise<void> = work.catch(ignore)
+      .finally(() => this.#unfinished.delete(ended));
+    this.#unfinished.add(ended);
+    return work;
   }
 
   /** Frees the folder for another store. */
@@ -214,9 +255,14 @@ export class Folder implements Journal<FileSpan> {
     if (this.isClosed) throw new Error("The FileStore is closed");
   }
 
+  async #removeLitter(): Promise<void> {
+    for (const path of this.#litter) await Deno.remove(path).catch(ignore);
+    this.#litter = [];
+  }
+
   async #unlock(): Promise<void> {
     this.notes.flush();
-    if (this.#removals.size > 0) await Promise.all(this.#removals);
+    while (this.#unfinished.size > 0) await Promise.all(this.#unfinished);
     // A child process that is being spawned shares the file, so closing alone would not free the lock.
     quietly(() => this.#lock.unlockSync());
     this.#lock.close();

@@ -1,16 +1,32 @@
-// A request's packet in a file: its bytes, and then a trailer of fixed length.
-import { readUpTo, writeAll } from "../../internal/files.ts";
+// A request's packet on the disk. Its first bytes, as a rule all, are in the body
+// file. Its own file has the rest, and then a trailer of fixed length.
+import { readUpTo } from "../../internal/files.ts";
 import { ignore } from "../../internal/errors.ts";
-import {
-  crc32,
-  type FileSpan,
-  ifMissing,
-  PRIVATE_FILE,
-  quietly,
-} from "./disk.ts";
+import { crc32, type FileSpan, ifMissing } from "./disk.ts";
+import { lengthOf } from "./extents.ts";
 
-/** The JSON `[length, crc, tag]`, filled up with spaces. */
-export const TRAILER_BYTES = 96;
+/** What a trailer says, and how long the file is that it ends. */
+export interface Trailer {
+  length: number;
+  crc: number;
+  tag: string | undefined;
+  /** Where the packet starts in the body file, and how many of its bytes are there. */
+  start: number;
+  placed: number;
+  fileBytes: number;
+}
+
+/** The two files that hold a packet. */
+export interface PacketPaths {
+  body: string;
+  own: string;
+}
+
+/** The JSON `[length, crc, tag, start, placed]`, then spaces and a line feed. */
+export const TRAILER_BYTES = 128;
+/** Format 1 has `[length, crc, tag]` and spaces. */
+const OLD_TRAILER_BYTES = 96;
+const TRAILER = /^\[(\d+),(\d+),(null|"[^"]*")(?:,(\d+),(\d+))?\] *\n?$/;
 
 const CHUNK_BYTES = 1024 * 1024;
 /** While more packets than this are being read, each is read in small chunks. */
@@ -20,53 +36,86 @@ let readers = 0;
 const encoder = new TextEncoder();
 const decoder = new TextDecoder();
 
-/** A packet's file while it is written. It gets its real name only when whole. */
-export class PacketDraft {
-  #path: string;
-  #file: Deno.FsFile | undefined;
-  #length = 0;
-  #crc = 0;
+/** The bytes that end a packet's own file. */
+export function encodeTrailer(
+  { length, crc, extent }: FileSpan,
+  tag: string | undefined,
+): Uint8Array {
+  const fields = [length, crc, tag, extent?.start ?? 0, lengthOf(extent)];
+  const text = JSON.stringify(fields).padEnd(TRAILER_BYTES - 1);
+  return encoder.encode(`${text}\n`);
+}
 
-  /** The file is made with the first write. */
-  constructor(path: string) {
-    this.#path = path;
+/** Reads a trailer of either format. Gives nothing if it is torn, or does not match its file's length. */
+export function readTrailer(path: string): Trailer | undefined {
+  const file = Deno.openSync(path);
+  const last = new Uint8Array(TRAILER_BYTES);
+  let [fileBytes, count] = [0, 0];
+  try {
+    fileBytes = file.seekSync(0, Deno.SeekMode.End);
+    file.seekSync(Math.max(fileBytes - last.length, 0), Deno.SeekMode.Start);
+    count = file.readSync(last) ?? 0;
+  } finally {
+    file.close();
   }
-
-  /** Adds a chunk. Await each before giving another. */
-  async write(chunk: Uint8Array): Promise<void> {
-    this.#file ??= Deno.openSync(this.#path, {
-      ...PRIVATE_FILE,
-      write: true,
-      createNew: true,
-    });
-    this.#length += chunk.length;
-    this.#crc = crc32(chunk, this.#crc);
-    await writeAll(this.#file, chunk);
-  }
-
-  /** Adds the last chunk and the trailer. */
-  async finish(chunk: Uint8Array, tag: string | undefined): Promise<FileSpan> {
-    await this.write(chunk);
-    const [length, crc] = [this.#length, this.#crc];
-    const trailer = JSON.stringify([length, crc, tag]).padEnd(TRAILER_BYTES);
-    // The trailer is so short that a synchronous write is cheaper than using another thread.
-    let rest = encoder.encode(trailer);
-    while (rest.length > 0) rest = rest.subarray(this.#file!.writeSync(rest));
-    return { offset: 0, length, crc };
-  }
-
-  /** Closes the file, and removes it unless it has been given its real name. */
-  close(isKept: boolean): void {
-    quietly(() => this.#file?.close());
-    if (!isKept) quietly(() => Deno.removeSync(this.#path));
+  const size = last.at(-1) === 0x0a ? TRAILER_BYTES : OLD_TRAILER_BYTES;
+  const text = decoder.decode(last.subarray(0, count).subarray(-size));
+  if (!TRAILER.test(text)) return;
+  try {
+    const [length, crc, tag, start = 0, placed = 0] = JSON.parse(text);
+    if (fileBytes !== length - placed + size) return;
+    return { length, crc, tag: tag ?? undefined, start, placed, fileBytes };
+  } catch {
+    return;
   }
 }
 
-/** Gives a packet in chunks. It throws before the last if the file is damaged. */
+/** Gives a packet in chunks. It throws before the last if the bytes are damaged. */
 export async function* readPacket(
-  path: string,
-  { length, crc }: FileSpan,
+  { body, own }: PacketPaths,
+  { length, crc, extent }: FileSpan,
 ): AsyncGenerator<Uint8Array> {
+  const placed = lengthOf(extent);
+  let [left, crcSoFar] = [length, 0];
+  for (
+    const chunks of [
+      readStretch(body, extent?.start ?? 0, placed),
+      readStretch(own, 0, length - placed),
+    ]
+  ) {
+    for await (const chunk of chunks) {
+      crcSoFar = crc32(chunk, crcSoFar);
+      if ((left -= chunk.length) === 0 && crcSoFar !== crc) throw damaged();
+      yield chunk;
+    }
+  }
+}
+
+/** Reads a packet, and says whether it matches its checksum. */
+export async function isIntact(
+  paths: PacketPaths,
+  span: FileSpan,
+): Promise<boolean> {
+  try {
+    for await (const _ of readPacket(paths, span));
+    return true;
+  } catch (error) {
+    if (!(error instanceof Deno.errors.InvalidData)) ifMissing(error);
+    return false;
+  }
+}
+
+/** The error for bytes that are not those that were stored. */
+export function damaged(): Error {
+  return new Deno.errors.InvalidData("A stored packet is damaged");
+}
+
+async function* readStretch(
+  path: string,
+  start: number,
+  length: number,
+): AsyncGenerator<Uint8Array> {
+  if (length === 0) return;
   const file = Deno.openSync(path);
   const chunkBytes = ++readers > FEW_READERS ? SMALL_CHUNK_BYTES : CHUNK_BYTES;
   const readChunk = (left: number): Promise<Uint8Array> => {
@@ -74,48 +123,20 @@ export async function* readPacket(
     chunk.catch(ignore);
     return chunk;
   };
-  let next = readChunk(length);
+  let next: Promise<Uint8Array> | undefined;
   try {
-    let crcSoFar = 0;
+    file.seekSync(start, Deno.SeekMode.Start);
+    next = readChunk(length);
     for (let left = length; left > 0; left -= chunkBytes) {
-      const chunk = await next;
+      const chunk: Uint8Array = await next;
       // Another thread reads on while this chunk is checked and used.
       if (left > chunkBytes) next = readChunk(left - chunkBytes);
-      crcSoFar = crc32(chunk, crcSoFar);
-      if (
-        chunk.length < Math.min(left, chunkBytes) ||
-        (left <= chunkBytes && crcSoFar !== crc)
-      ) {
-        throw new Deno.errors.InvalidData("A stored packet is damaged");
-      }
+      if (chunk.length < Math.min(left, chunkBytes)) throw damaged();
       yield chunk;
     }
   } finally {
     readers--;
-    await next.catch(ignore);
-    file.close();
-  }
-}
-
-/** Reads a packet from before a restart. Gives its trailer, if it is whole. */
-export async function checkPacket(
-  path: string,
-  length: number,
-): Promise<{ crc: number; tag?: string } | undefined> {
-  const file = await Deno.open(path).catch(ifMissing);
-  if (!file) return undefined;
-  try {
-    let crc = 0;
-    for (let left = length; left > 0; left -= CHUNK_BYTES) {
-      crc = crc32(await readUpTo(file, Math.min(left, CHUNK_BYTES)), crc);
-    }
-    const trailer = decoder.decode(await readUpTo(file, TRAILER_BYTES));
-    const [, said, tag] = /^(\[\d+,\d+),(null|"[^"]*")\] *$/.exec(trailer) ??
-      [];
-    if (said === `[${length},${crc}`) {
-      return { crc, tag: JSON.parse(tag) ?? undefined };
-    }
-  } finally {
+    await next?.catch(ignore);
     file.close();
   }
 }

@@ -1,25 +1,49 @@
-// The files of requests' packets: written, checked and read. A damaged one counts as missing.
+// The files of requests' packets: written, checked, read and moved. A damaged packet counts as missing.
+import { isWanted } from "../rules/receiving.ts";
 import type { Registry } from "../rules/registry.ts";
 import type { Transfer } from "../rules/transfer.ts";
+import { type BodyContext, BodyFile } from "./body_file.ts";
 import { explainWrite, type FileSpan, sizeOf } from "./disk.ts";
+import { lengthOf } from "./extents.ts";
 import type { Folder } from "./folder.ts";
-import {
-  checkPacket,
-  PacketDraft,
-  readPacket,
-  TRAILER_BYTES,
-} from "./packet_file.ts";
+import { moveBodyFile } from "./move_body.ts";
+import { PacketDraft } from "./packet_draft.ts";
+import { damaged, isIntact, readPacket, readTrailer } from "./packet_file.ts";
 
 /** The packets in one folder. */
 export class RequestFiles {
   #folder: Folder;
   #registry: Registry<FileSpan>;
+  #context: BodyContext;
+  #bodies = new WeakMap<Transfer, BodyFile>();
   #drafts = new Map<string, PacketDraft>();
-  #checks = new WeakMap<Transfer<FileSpan>, Promise<void>>();
+  #checks = new WeakMap<Transfer, { epoch: number; done: Promise<void> }>();
 
   constructor(folder: Folder, registry: Registry<FileSpan>) {
     this.#folder = folder;
     this.#registry = registry;
+    this.#context = { folder, registry, uncountedGaps: 0 };
+    folder.bodyOf = (transfer) => this.#bodies.get(transfer);
+  }
+
+  /** Counts the packets that an earlier process left. Their bytes are checked when the transfer is next used. */
+  restore(transfer: Transfer<FileSpan>, indexes: number[]): void {
+    const body = this.#bodyOf(transfer);
+    for (const index of indexes.sort((a, b) => a - b)) {
+      const path = this.#folder.packetPaths(transfer, index).own;
+      const trailer = readTrailer(path);
+      const extent = trailer?.placed
+        ? { start: trailer.start, end: trailer.start }
+        : undefined;
+      if (!trailer || (extent && !body.extents.grow(extent, trailer.placed))) {
+        Deno.removeSync(path);
+        continue;
+      }
+      const { length, crc, tag, fileBytes } = trailer;
+      const bytes = { offset: 0, length, crc, extent, fileBytes };
+      this.#registry.putPacket(transfer, index, { bytes, tag });
+    }
+    body.trim();
   }
 
   /** Writes a chunk of an intake. */
@@ -28,18 +52,37 @@ export class RequestFiles {
   }
 
   /** Writes the last chunk of an intake. Gives nothing if the transfer has ended. */
-  async finish(
+  finish(
     intake: string,
     chunk: Uint8Array,
     tag: string | undefined,
   ): Promise<FileSpan | undefined> {
-    const span = await this.#withDraft(
-      intake,
-      (draft) => draft.finish(chunk, tag),
-    );
-    const transfer = this.#registry.intakes.get(intake)?.transfer;
-    if (transfer) await this.checkRestored(transfer);
-    return span;
+    return this.#withDraft(intake, async (draft) => {
+      const span = await draft.finish(chunk, tag);
+      const { transfer } = draft.intake;
+      await this.check(transfer);
+      const { epoch, path: body } = this.#bodyOf(transfer);
+      if (span.extent && span.epoch !== epoch) {
+        if (!await isIntact({ body, own: draft.path }, span)) {
+          if (!draft.isEvicted) throw damaged();
+        }
+      }
+      return Object.assign(span, { epoch });
+    });
+  }
+
+  /** Throws if the intake would be kept without its bytes. Before the last one, it drops what has a wrong length. */
+  prepareCommit(name: string): void {
+    const draft = this.#drafts.get(name);
+    if (!draft || !isWanted(this.#registry, draft.intake)) return;
+    const { transfer } = draft.intake;
+    if (transfer.state !== "receiving") return;
+    if (draft.isEvicted) {
+      throw new Error("The packet lost its place on the disk: send it again");
+    }
+    if (transfer.packets.size + 1 >= transfer.count) {
+      this.dropWrongLengths(transfer);
+    }
   }
 
   /** Ends the writing of an intake. */
@@ -48,60 +91,87 @@ export class RequestFiles {
     this.#drafts.delete(intake);
   }
 
-  /** Gives a packet in chunks, and removes its file. */
+  /** Frees the places of the intakes that a take-over or a run has made needless. */
+  async evictDrafts(transfer: Transfer<FileSpan>): Promise<void> {
+    const needless = [...this.#drafts.values()].filter(({ intake }) =>
+      intake.transfer === transfer &&
+      (transfer.state !== "receiving" || !isWanted(this.#registry, intake))
+    );
+    await Promise.all(needless.map((draft) => draft.evict()));
+  }
+
+  /** Gives a packet in chunks, and removes it. */
   async *consume(
-    name: string,
+    transfer: Transfer<FileSpan>,
     index: number,
     span: FileSpan,
   ): AsyncIterable<Uint8Array> {
-    const path = this.#folder.packetPath({ name }, index);
+    const paths = this.#folder.packetPaths(transfer, index);
     try {
-      yield* readPacket(path, span);
+      yield* readPacket(paths, span);
     } finally {
-      this.#folder.removeSoon(path);
+      this.#folder.removeSoon(paths.own);
+      this.#bodyOf(transfer).release(span.extent);
     }
   }
 
-  /** Reads the packets from before a restart once, and drops any that a loss of power has torn. */
-  checkRestored(transfer: Transfer<FileSpan>): Promise<void> {
-    const check = this.#checks.get(transfer) ??
-      this.#readRestored(transfer).catch((error) => {
+  /** Moves a running request's body to `target` and drops its packets, or gives false. */
+  async move(transfer: Transfer<FileSpan>, target: string): Promise<boolean> {
+    await this.evictDrafts(transfer);
+    const body = this.#bodyOf(transfer);
+    if (!await moveBodyFile(transfer, body, this.#folder, target)) return false;
+    this.#registry.dropPackets(transfer, () => true);
+    return true;
+  }
+
+  /** Reads the packets once after a restart or another's write, and drops the damaged ones. */
+  async check(transfer: Transfer<FileSpan>): Promise<void> {
+    if (transfer.state !== "receiving") return;
+    const epoch = this.#bodyOf(transfer).look();
+    let check = this.#checks.get(transfer);
+    if (check?.epoch !== epoch) {
+      const done = this.#dropDamaged(transfer, epoch).catch((error) => {
         this.#checks.delete(transfer);
         throw error;
       });
-    this.#checks.set(transfer, check);
-    return check;
+      this.#checks.set(transfer, check = { epoch, done });
+    }
+    await check.done;
   }
 
-  /** Drops the packets whose files have been shortened or removed. */
+  /** Drops the packets whose own files hold bytes, and have been shortened or removed. */
   dropWrongLengths(transfer: Transfer<FileSpan>): void {
     if (transfer.state !== "receiving") return;
     this.#registry.dropPackets(
       transfer,
-      (index, { length }) =>
-        sizeOf(this.#folder.packetPath(transfer, index)) !==
-          length + TRAILER_BYTES,
+      (index, { length, extent, fileBytes }) =>
+        lengthOf(extent) < length &&
+        sizeOf(this.#folder.packetPaths(transfer, index).own) !== fileBytes,
     );
   }
 
-  /** Calls `dropWrongLengths` if the intake may be the last, so that no run starts damaged. */
-  checkLengthsIfLast(intake: string): void {
-    const transfer = this.#registry.intakes.get(intake)?.transfer;
-    if (transfer && transfer.packets.size + 1 >= transfer.count) {
-      this.dropWrongLengths(transfer);
+  async #dropDamaged(
+    transfer: Transfer<FileSpan>,
+    epoch: number,
+  ): Promise<void> {
+    const broken = new Set<FileSpan>();
+    for (const [index, { bytes: span }] of transfer.packets) {
+      if (span.epoch === epoch) continue;
+      const paths = this.#folder.packetPaths(transfer, index);
+      if (await isIntact(paths, span)) span.epoch = epoch;
+      else broken.add(span);
     }
+    if (transfer.state !== "receiving" || this.#folder.isClosed) return;
+    this.#registry.dropPackets(transfer, (_, span) => broken.has(span));
   }
 
-  async #readRestored(transfer: Transfer<FileSpan>): Promise<void> {
-    for (const [index, packet] of transfer.packets) {
-      if (packet.bytes.crc !== undefined) continue;
-      const trailer = await checkPacket(
-        this.#folder.packetPath(transfer, index),
-        packet.bytes.length,
-      );
-      [packet.bytes.crc, packet.tag] = [trailer?.crc, trailer?.tag];
+  #bodyOf(transfer: Transfer<FileSpan>): BodyFile {
+    let body = this.#bodies.get(transfer);
+    if (!body) {
+      body = new BodyFile(transfer, this.#context);
+      this.#bodies.set(transfer, body);
     }
-    this.#registry.dropPackets(transfer, (_, { crc }) => crc === undefined);
+    return body;
   }
 
   async #withDraft<T>(
@@ -111,8 +181,11 @@ export class RequestFiles {
     const intake = this.#registry.intakes.get(name);
     const hasEnded = (): boolean => intake?.transfer.state === "ended";
     if (!intake || hasEnded()) return undefined;
-    const draft = this.#drafts.get(name) ??
-      new PacketDraft(this.#folder.draftPath(intake));
+    const draft = this.#drafts.get(name) ?? new PacketDraft(
+      intake,
+      this.#folder.draftPath(intake),
+      this.#bodyOf(intake.transfer),
+    );
     this.#drafts.set(name, draft);
     try {
       return await act(draft);

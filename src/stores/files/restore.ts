@@ -1,11 +1,18 @@
 // Rebuilds a store's state from its folder, and removes what is over.
 import { join } from "../../internal/std.ts";
+import { scopeOf } from "../conventions.ts";
 import { publishAnswer } from "../rules/answering.ts";
 import type { Marker, MarkerKind } from "../rules/markers.ts";
 import type { Registry } from "../rules/registry.ts";
 import type { FinishedAnswer, Notes, Transfer } from "../rules/transfer.ts";
 import { spansOf } from "./answer_file.ts";
-import { type FileSpan, ifMissing, sizeOf } from "./disk.ts";
+import {
+  type FileSpan,
+  ifMissing,
+  MARKER_NAME,
+  sizeOf,
+  TRANSFER_NAME,
+} from "./disk.ts";
 import {
   type Folder,
   FORMAT_VERSION,
@@ -13,20 +20,30 @@ import {
   type SavedTransfer,
 } from "./folder.ts";
 import { readSeen } from "./notes.ts";
-import { TRAILER_BYTES } from "./packet_file.ts";
+import type { RequestFiles } from "./request_files.ts";
 
-const TRANSFER_NAME = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/;
-const MARKER_NAME = /^([\da-f]{64})\.(unknownRequest|interrupted)\.(\d+)$/;
 const PACKET_NAME = /^(\d+)\.packet$/;
 
+interface Restoring {
+  folder: Folder;
+  registry: Registry<FileSpan>;
+  requests: RequestFiles;
+  /** The scopes of the keyed transfers that have been restored. */
+  scopes: Set<string>;
+}
+
 /** Fills an empty `registry`. Files and folders that the store did not make are left alone. */
-export function restore(folder: Folder, registry: Registry<FileSpan>): void {
+export function restore(
+  folder: Folder,
+  registry: Registry<FileSpan>,
+  requests: RequestFiles,
+): void {
   for (const marker of readMarkers(folder)) registry.markers.restore(marker);
   registry.markers.sweep();
   const transfers: Transfer<FileSpan>[] = [];
-  for (const { name, isDirectory } of [...Deno.readDirSync(folder.root)]) {
-    if (!isDirectory || !TRANSFER_NAME.test(name)) continue;
-    const transfer = restoreTransfer(name, folder, registry);
+  const context = { folder, registry, requests, scopes: new Set<string>() };
+  for (const { name, usedAt } of listLatestFirst(folder)) {
+    const transfer = restoreTransfer(name, usedAt, context);
     if (transfer) transfers.push(transfer);
     else Deno.removeSync(folder.pathOf({ name }), { recursive: true });
   }
@@ -39,6 +56,15 @@ export function restore(folder: Folder, registry: Registry<FileSpan>): void {
     registry.touch(transfer, transfer.activeAt);
     registry.isLive(transfer);
   }
+}
+
+function listLatestFirst(folder: Folder): { name: string; usedAt: Date }[] {
+  return [...Deno.readDirSync(folder.root)]
+    .filter(({ name, isDirectory }) => isDirectory && TRANSFER_NAME.test(name))
+    .map(({ name }) => {
+      return { name, usedAt: Deno.statSync(folder.pathOf({ name })).mtime! };
+    })
+    .sort((a, b) => b.usedAt.getTime() - a.usedAt.getTime());
 }
 
 function readMarkers({ root }: Folder): Marker[] {
@@ -55,8 +81,8 @@ function readMarkers({ root }: Folder): Marker[] {
 /** Gives the transfer, without a deadline as yet, unless it is over. */
 function restoreTransfer(
   name: string,
-  folder: Folder,
-  registry: Registry<FileSpan>,
+  usedAt: Date,
+  { folder, registry, requests, scopes }: Restoring,
 ): Transfer<FileSpan> | undefined {
   const pathOf = (file?: string): string => folder.pathOf({ name }, file);
   const files = Array.from(Deno.readDirSync(pathOf()), (entry) => entry.name);
@@ -64,10 +90,9 @@ function restoreTransfer(
   const saved = readJson<SavedTransfer>(
     pathOf(hasRun ? "running.json" : "receiving.json"),
   );
-  if (saved?.version !== FORMAT_VERSION) return undefined;
+  if (!saved || ![1, FORMAT_VERSION].includes(saved.version)) return undefined;
   const { caller, head, endOfLife, requestId } = saved;
   const answer = hasRun ? readAnswer(pathOf) : undefined;
-  const usedAt = Deno.statSync(pathOf()).mtime!;
   const idleEnd = usedAt.getTime() + caller.limits.idleTimeoutMs;
   const endedAt = Math.min(idleEnd, endOfLife);
   if (hasRun && !answer) {
@@ -83,6 +108,14 @@ function restoreTransfer(
   const isAbandoned = !notes?.mayBeEmpty &&
     !files.some((file) => PACKET_NAME.test(file));
   if (!hasRun && (isAbandoned || endedAt <= Date.now())) return undefined;
+  // After a return to an older version, both formats may have used a key or an id. The later use stays.
+  const isTaken = caller.key !== undefined
+    ? scopes.has(scopeOf(caller))
+    : answer
+    ? registry.responses.get(answer.responseId)
+    : registry.requests.get(requestId);
+  if (isTaken) return undefined;
+  if (caller.key !== undefined) scopes.add(scopeOf(caller));
 
   const transfer = registry.add({
     name,
@@ -98,31 +131,18 @@ function restoreTransfer(
   if (answer) publishAnswer(registry, transfer, answer);
   else registry.requests.set(requestId, transfer);
   registry.ledger.setWait(transfer, answer ? undefined : transfer.wait);
-  for (const file of files) restoreFile(pathOf(file), file, transfer, registry);
-  // Removing drafts changed the folder's time, which must stay that of the last progress.
-  if (files.some((file) => file.endsWith(".draft"))) {
-    Deno.utimeSync(pathOf(), usedAt, usedAt);
+  const indexes: number[] = [];
+  for (const file of files) {
+    const index = PACKET_NAME.exec(file)?.[1];
+    if (index && !answer) indexes.push(Number(index));
+    else if (index || file.endsWith(".draft") || (answer && file === "body")) {
+      Deno.removeSync(pathOf(file));
+    }
   }
+  if (!answer) requests.restore(transfer, indexes);
+  // Removing leftovers changed the folder's time, which must stay that of the last progress.
+  Deno.utimeSync(pathOf(), usedAt, usedAt);
   return transfer;
-}
-
-/**
- * Counts a packet's file, or removes a leftover. The bytes are checked when the
- * transfer is next used.
- */
-function restoreFile(
-  path: string,
-  file: string,
-  transfer: Transfer<FileSpan>,
-  registry: Registry<FileSpan>,
-): void {
-  const index = PACKET_NAME.exec(file)?.[1];
-  if (index && transfer.state === "receiving") {
-    const length = Math.max(Deno.statSync(path).size - TRAILER_BYTES, 0);
-    registry.putPacket(transfer, Number(index), {
-      bytes: { offset: 0, length },
-    });
-  } else if (index || file.endsWith(".draft")) Deno.removeSync(path);
 }
 
 function readAnswer(

@@ -70,6 +70,7 @@ export abstract class LocalStore<Bytes extends Sized> {
       transfer,
       requestId: transfer.requestId,
       index,
+      offset: packet.offset,
       bytes: 0,
       requestLength: receiving.expectedLength(packet, transfer.count),
       heartbeat,

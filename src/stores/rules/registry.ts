@@ -98,7 +98,8 @@ export class Registry<Bytes extends Sized = Sized> {
     index: number,
     packet: { bytes: Bytes; tag?: string },
   ): void {
-    this.takePacket(transfer, index);
+    const earlier = this.takePacket(transfer, index);
+    if (earlier) this.journal?.freeReplaced(transfer, earlier);
     transfer.packets.set(index, packet);
     transfer.requestBytes += packet.bytes.length;
     this.charge(transfer, this.#costOf(transfer, index, packet.bytes));
@@ -122,7 +123,7 @@ export class Registry<Bytes extends Sized = Sized> {
     for (const [index, { bytes }] of transfer.packets) {
       if (!isUnwanted(index, bytes)) continue;
       this.takePacket(transfer, index);
-      this.journal?.dropPacket(transfer, index);
+      this.journal?.dropPacket(transfer, index, bytes);
     }
   }
 

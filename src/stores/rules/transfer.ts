@@ -77,6 +77,8 @@ export interface OpenIntake<Bytes extends Sized = Sized> {
   /** The transfer's id at admission. After a take-over the two differ, which shuts this intake out. */
   requestId: number;
   index: number;
+  /** Where the client says that the packet starts. */
+  offset?: number;
   bytes: number;
   /** How long its request will be, as far as is known. */
   requestLength: number;
@@ -105,10 +107,12 @@ export interface Journal<Bytes extends Sized> {
   leastPacketCost(caller: SplitCaller, index: number): number;
   saveReceiving(transfer: Opening, requestId: number): void;
   savePacket(intake: OpenIntake): void;
+  /** Frees the bytes of a packet's earlier copy, once `savePacket` has replaced it. */
+  freeReplaced(transfer: Transfer, bytes: Bytes): void;
   saveRunning(transfer: Transfer): void;
   saveReopened(transfer: Transfer, requestId: number): void;
   saveAnswer(transfer: Transfer, answer: FinishedAnswer<Bytes>): void;
-  dropPacket(transfer: Transfer, index: number): void;
+  dropPacket(transfer: Transfer, index: number, bytes: Bytes): void;
   dropTransfer(transfer: Transfer): void;
 }
 

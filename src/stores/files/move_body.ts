@@ -1,0 +1,91 @@
+// Turns a request's body file into the file that the handler asks for.
+import { withFile, writeAll } from "../../internal/files.ts";
+import { nameBeside } from "../../internal/name_beside.ts";
+import type { Transfer } from "../rules/transfer.ts";
+import type { BodyFile } from "./body_file.ts";
+import { type FileSpan, quietly } from "./disk.ts";
+import { lengthOf } from "./extents.ts";
+import type { Folder } from "./folder.ts";
+import { readPacket } from "./packet_file.ts";
+
+/** A packet that is not wholly in the body file, and where it belongs there. */
+interface Straggler {
+  index: number;
+  offset: number;
+  span: FileSpan;
+}
+
+/** Renames the body file to `target`, or gives false. */
+export async function moveBodyFile(
+  transfer: Transfer<FileSpan>,
+  body: BodyFile,
+  folder: Folder,
+  target: string,
+): Promise<boolean> {
+  const stragglers = findStragglers(transfer, body);
+  if (!stragglers) return false;
+  const { dev, mode, gid } = newFileBeside(target);
+  if (dev !== Deno.statSync(body.path).dev) return false;
+  const { requestBytes } = transfer;
+  try {
+    await body.change(async () => {
+      await withFile(body.path, { write: true }, async (file) => {
+        for (const { index, offset, span } of stragglers) {
+          file.seekSync(offset, Deno.SeekMode.Start);
+          const paths = folder.packetPaths(transfer, index);
+          for await (const chunk of readPacket(paths, span)) {
+            await writeAll(file, chunk);
+          }
+        }
+        file.truncateSync(requestBytes);
+        file.utimeSync(new Date(), new Date());
+      });
+      if (Deno.build.os !== "windows") {
+        if (gid !== Deno.statSync(body.path).gid) {
+          Deno.chownSync(body.path, null, gid);
+        }
+        Deno.chmodSync(body.path, mode! & 0o777);
+      }
+      await Deno.rename(body.path, target);
+    });
+    return true;
+  } catch {
+    // The packets are as they were. Streaming them either works, as between two
+    // mounts of one file system, or fails with an error that names the cause.
+    return false;
+  }
+}
+
+/** Gives nothing if a packet lies in a wrong place or is in doubt, or if most bytes would need a copy. */
+function findStragglers(
+  { packets, requestBytes }: Transfer<FileSpan>,
+  body: BodyFile,
+): Straggler[] | undefined {
+  const epoch = body.look();
+  const stragglers: Straggler[] = [];
+  let [offset, placed] = [0, 0];
+  for (let index = 0; index < packets.size; index++) {
+    const span = packets.get(index)?.bytes;
+    if (!span) return;
+    const { extent, length } = span;
+    if (extent && (extent.start !== offset || span.epoch !== epoch)) return;
+    if (lengthOf(extent) < length) stragglers.push({ index, offset, span });
+    offset += length;
+    placed += lengthOf(extent);
+  }
+  // Any other extent belongs to an abandoned intake whose last write has not ended.
+  if (placed !== body.extents.bytes) return;
+  return 2 * placed > requestBytes ? stragglers : undefined;
+}
+
+/** Makes a file for a moment, to learn what the umask and the folder give a new one. */
+function newFileBeside(target: string): Deno.FileInfo {
+  const probe = nameBeside(target);
+  const file = Deno.openSync(probe, { write: true, createNew: true });
+  try {
+    return file.statSync();
+  } finally {
+    file.close();
+    quietly(() => Deno.removeSync(probe));
+  }
+}
