@@ -100,6 +100,13 @@ async function run(args: Arguments): Promise<void> {
     if (!mayBeKept()) await bookmark?.forget().catch(ignore);
     throw mayBeKept() ? withAdvice(error, calls.hasRunFailed) : error;
   }
+  // Reading a final answer has released the transfer.
+  if (calls.mayRerun && calls.isKept) {
+    throw new Error(
+      `The server answered ${response.status}, and keeps the request. ` +
+        "Run the same command again to retry without sending it again",
+    );
+  }
   // A challenge may come from in front of the server, which then still has the transfer.
   if (!(CHALLENGES.includes(response.status) && mayBeKept())) {
     await bookmark?.forget().catch((error) =>

@@ -53,6 +53,8 @@ type Envelope = {
 	encoding: string?,
 	limits: { [string]: number }?,
 	offers: { run: number?, status: boolean?, offset: boolean? }?,
+	-- An answer that is not stored, in base64. Beside an `id`, its request is kept for another run.
+	answer: { httpStatus: number, headers: { { string } }, body: string }?,
 	-- In a raw reply, `packet` joins a batch of packets that have these sizes.
 	sizes: { number }?,
 }
@@ -70,8 +72,11 @@ type Transfer = {
 	tellsStatus: boolean?,
 	-- How many packets to ask for in one raw reply, if the server offers those.
 	batch: number?,
-	-- A 401, 403 or 407 from in front of the server's wrapper.
-	challenge: Response?,
+	-- What the caller gets if the transfer goes no further: a 401, 403 or 407 from in
+	-- front of the server's wrapper, or an answer that is not stored.
+	lastResponse: Response?,
+	-- Whether the server has kept the request after a run.
+	wasKept: boolean?,
 }
 
 -- "maybe": the call might have reached the server, and had its effect.
@@ -83,7 +88,7 @@ type Failure = {
 	mayBeTooLarge: boolean?,
 	-- The error is the server's own, about a transfer that it knows.
 	isVerdict: boolean?,
-	challenge: Response?,
+	response: Response?,
 }
 
 local LARGEST_PACKET = 1_000_000
@@ -218,7 +223,7 @@ local function makeCall(transfer: Transfer, query: string, body: string?): Respo
 		Method = method,
 		Headers = headers,
 		Body = if method == "GET" then nil else body,
-		Compress = if method == "GET" then nil else request.Compress,
+		Compress = if method == "GET" or body == "" then nil else request.Compress,
 		Timeout = request.Timeout,
 	})
 end
@@ -245,6 +250,28 @@ local function parseEnvelope(body: string): Envelope?
 		or (value.status == "error" and type(value.message) == "string")
 		or (value.keyed == true and table.find({ "receiving", "running", "unknown" }, value.status) ~= nil)
 	return if isValid then value else nil
+end
+
+local function fromBase64(text: string): string
+	return buffer.tostring(EncodingService:Base64Decode(buffer.fromstring(text)))
+end
+
+-- A plain server tells neither the status nor the headers.
+local function makeResponse(httpStatus: number?, given: { { string } }?, body: string): Response
+	local headers: { [string]: string } = {}
+	local fields: { { string } } = given or { { "content-type", "text/plain; charset=utf-8" } }
+	for _, pair in fields do
+		local name, value = string.lower(pair[1]), pair[2]
+		headers[name] = if headers[name] then `{headers[name]}, {value}` else value
+	end
+	local status = httpStatus or 200
+	return {
+		Success = status >= 200 and status <= 299,
+		StatusCode = status,
+		StatusMessage = REASONS[status] or "",
+		Headers = headers,
+		Body = body,
+	}
 end
 
 local function judgeError(transfer: Transfer, problem: string): Failure
@@ -295,6 +322,7 @@ local function judgeReply(transfer: Transfer, reply: Response, envelope: Envelop
 		message ..= `{quoteFirstLine(transfer, reply.Body)} without an envelope{guessCause(status, isPacket)}`
 	end
 	local isGateway = (status >= 502 and status <= 504) or (status >= 520 and status <= 524)
+	local answer = if envelope then envelope.answer else nil
 	local isRefused = status == 429 or (status == 503 and envelope ~= nil)
 	return {
 		message = message,
@@ -302,7 +330,10 @@ local function judgeReply(transfer: Transfer, reply: Response, envelope: Envelop
 		wait = tonumber(string.match(reply.Headers["retry-after"] or "", "^%d+$") or ""),
 		mayBeTooLarge = envelope == nil and (status == 413 or status >= 500),
 		isVerdict = envelope ~= nil and envelope.keyed == true and not isLost,
-		challenge = if table.find({ 401, 403, 407 }, status) then reply else nil,
+		response = if answer
+			then makeResponse(answer.httpStatus, answer.headers, fromBase64(answer.body))
+			elseif table.find({ 401, 403, 407 }, status) then reply
+			else nil,
 	}
 end
 
@@ -323,7 +354,7 @@ end
 -- Repeats ---------------------------------------------------------------------
 
 -- Asks what became of a request whose last reply was lost, for as long as its
--- handler runs. Gives the answer if there is one, and whether the handler ran.
+-- handler runs. Gives the answer if there is one, and whether a run made progress.
 local function awaitHandler(transfer: Transfer, lost: Failure): (Envelope?, boolean)
 	local polls, attempt = 0, 0
 	while true do
@@ -345,13 +376,14 @@ local function awaitHandler(transfer: Transfer, lost: Failure): (Envelope?, bool
 			fail("The handler began, but the server has lost the transfer: it may have restarted")
 		else
 			transfer.keyed = transfer.keyed or status == "receiving" or status == "success"
-			return if status == "success" then envelope else nil, polls > 0
+			return if status == "success" then envelope else nil, polls > 0 and status ~= "receiving"
 		end
 	end
 end
 
--- Makes a call, with retries. One that `completes` the request may run the handler.
-local function send(transfer: Transfer, query: string, body: string?, completes: boolean): Envelope
+-- Makes a call, with retries. The call that completes the request, and so may run the
+-- handler, is given the request's `count` of packets.
+local function send(transfer: Transfer, query: string, body: string?, count: number?): Envelope
 	local attempt = 0
 	while true do
 		local batch = transfer.batch
@@ -359,23 +391,27 @@ local function send(transfer: Transfer, query: string, body: string?, completes:
 		if envelope and (envelope.keyed or not failure) then
 			transfer.keyed = envelope.keyed == true
 		end
+		transfer.lastResponse = if failure then failure.response else nil
 		if not failure then
 			return envelope :: Envelope
+		elseif count and envelope and envelope.answer and type(envelope.id) == "number" then
+			-- The closing call runs a kept request again, and resends nothing.
+			query, body = string.format("requestId=%.0f&packet=%d&maxPackets=end", envelope.id, count), ""
+			transfer.wasKept = true
 		end
-		transfer.challenge = failure.challenge
 		if batch and batch > 1 and failure.mayBeTooLarge then
 			transfer.batch = batch // 2
 			backOff(transfer, 0, failure)
 			continue
 		end
 
-		local mayHaveRun = completes and failure.retry == "maybe"
+		local mayHaveRun = count ~= nil and failure.retry == "maybe"
 		if mayHaveRun and transfer.tellsStatus ~= false then
-			local answer, wasRunning = awaitHandler(transfer, failure)
+			local answer, hasProgressed = awaitHandler(transfer, failure)
 			if answer then
 				return answer
 			end
-			attempt = if wasRunning then 0 else attempt
+			attempt = if hasProgressed then 0 else attempt
 		end
 		if failure.retry == "no" or attempt >= transfer.retries then
 			fail(failure.message)
@@ -435,9 +471,11 @@ local function upload(transfer: Transfer, body: string, packetSize: number): Env
 	for index = 0, count - 1 do
 		local packet = string.sub(body, cuts[index + 1], cuts[index + 2] - 1)
 		local isLast = index == count - 1
-		local reply = send(transfer, `{prefix}packet={index}&maxPackets={count}`, packet, isLast)
+		local reply = send(transfer, `{prefix}packet={index}&maxPackets={count}`, packet, if isLast then count else nil)
 		if reply.status == "success" then
-			return if isLast then reply else fail("The server answered before the request was whole")
+			-- Only the server's beforeUpload answers early, and only the opening packet.
+			local isRefusal = index == 0 and reply.keyed == true
+			return if isLast or isRefusal then reply else fail("The server answered before the request was whole")
 		elseif reply.status ~= "incomplete" then
 			fail(`The server answered a packet with "{reply.status}": check that no cache ignores the query`)
 		end
@@ -452,10 +490,7 @@ local function upload(transfer: Transfer, body: string, packetSize: number): Env
 end
 
 local function bytesOf(envelope: Envelope): string
-	if envelope.encoding ~= "base64" then
-		return envelope.packet
-	end
-	return buffer.tostring(EncodingService:Base64Decode(buffer.fromstring(envelope.packet)))
+	return if envelope.encoding == "base64" then fromBase64(envelope.packet) else envelope.packet
 end
 
 local function readBody(transfer: Transfer, first: Envelope): string
@@ -473,7 +508,7 @@ local function readBody(transfer: Transfer, first: Envelope): string
 		local batch = if transfer.batch then math.min(transfer.batch, count - index) else nil
 		transfer.batch = batch
 		local query = string.format("getResponse=true&responseId=%.0f&packet=%d", first.id, index)
-		local reply = send(transfer, query, nil, false)
+		local reply = send(transfer, query, nil, nil)
 		-- A server that knows no batches sends the one packet, in an envelope.
 		local following = index + (if reply.sizes then #reply.sizes else 1)
 		if reply.id ~= first.id or reply.currentPacket ~= index or reply.maxPackets ~= count or following > count then
@@ -487,24 +522,6 @@ local function readBody(transfer: Transfer, first: Envelope): string
 		end
 	end
 	return table.concat(pieces)
-end
-
-local function download(transfer: Transfer, first: Envelope): Response
-	local body = readBody(transfer, first)
-	local headers: { [string]: string } = {}
-	local fields: { { string } } = first.headers or { { "content-type", "text/plain; charset=utf-8" } }
-	for _, pair in fields do
-		local name, value = string.lower(pair[1]), pair[2]
-		headers[name] = if headers[name] then `{headers[name]}, {value}` else value
-	end
-	local status = first.httpStatus or 200
-	return {
-		Success = status >= 200 and status <= 299,
-		StatusCode = status,
-		StatusMessage = REASONS[status] or "",
-		Headers = headers,
-		Body = body,
-	}
 end
 
 local function checkWhole(name: string, value: number, least: number, most: number): number
@@ -566,18 +583,19 @@ function Piecewise.request(request: Request, options: Options?): Response
 		keyed = given.keyed,
 	}
 	local ok, result = pcall(function()
-		return download(transfer, upload(transfer, request.Body or "", packetSize))
+		local first = upload(transfer, request.Body or "", packetSize)
+		return makeResponse(first.httpStatus, first.headers, readBody(transfer, first))
 	end)
 	-- An answer that was read frees itself, and a release would cost a call.
 	if ok then
 		return result
-	elseif transfer.challenge then
-		return transfer.challenge
 	end
-	if transfer.keyed and nextTurn() <= os.clock() then
+	local response = transfer.lastResponse
+	-- A release would meet the same challenge.
+	if transfer.keyed and (transfer.wasKept or not response) and nextTurn() <= os.clock() then
 		pcall(makeCall, transfer, "getResponse=true&responseId=-1&release=true", nil)
 	end
-	error(result, 0)
+	return response or error(result, 0)
 end
 
 return Piecewise

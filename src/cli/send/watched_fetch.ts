@@ -1,6 +1,10 @@
 // Watches a transfer's calls, so that the command promises only what the server does.
 import { ignore } from "../../internal/errors.ts";
-import { type Envelope, parseEnvelope } from "../../split/wire/envelope.ts";
+import {
+  type Envelope,
+  isKeptReply,
+  parseEnvelope,
+} from "../../split/wire/envelope.ts";
 import { parseCall, splitQuery } from "../../split/wire/query.ts";
 import { uncopied } from "./lazy_blob.ts";
 
@@ -12,6 +16,8 @@ export class WatchedFetch implements AsyncDisposable {
   isKept: boolean | undefined;
   /** Whether the server has stored a failure, which a later command would only get again. */
   hasRunFailed = false;
+  /** Whether the handler has answered with a status after which the server runs it again. */
+  mayRerun = false;
   #latest: Promise<unknown> | undefined;
   #onFound: ((envelope: Envelope) => void) | undefined;
 
@@ -34,10 +40,13 @@ export class WatchedFetch implements AsyncDisposable {
     if (isJson && RUN_FAILURES.includes(response.status)) {
       const envelope = parseEnvelope(await response.clone().bytes());
       this.hasRunFailed = envelope?.keyed === true;
+    } else if (isJson && response.status === 503) {
+      const envelope = parseEnvelope(await response.clone().bytes());
+      if (envelope && isKeptReply(envelope)) this.mayRerun = true;
     } else if (kind === "resume" && isJson) {
       const envelope = parseEnvelope(await response.clone().bytes());
       if (envelope?.offers?.resume) {
-        this.isKept = true;
+        this.isKept = envelope.status !== "unknown";
         this.#onFound?.(envelope);
         this.#onFound = undefined;
       }

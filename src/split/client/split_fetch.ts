@@ -4,7 +4,7 @@ import { type Body, checkReadable } from "./body/body.ts";
 import { openBody } from "./body/open_body.ts";
 import { isBrowser } from "./browser.ts";
 import { Endpoint } from "./call/endpoint.ts";
-import { Challenge } from "./call/failure.ts";
+import { CarriedResponse } from "./call/failure.ts";
 import { resolveSettings, type SplitFetchOptions } from "./options.ts";
 import { sendRequest } from "./request/send_request.ts";
 
@@ -38,7 +38,8 @@ import { sendRequest } from "./request/send_request.ts";
  *
  * @param input The URL or `Request`, as for `fetch`.
  * @param options All of `fetch`'s options, and the transfer's.
- * @returns The handler's answer, or a 401 or 403 from whatever guards it.
+ * @returns The handler's answer, a refusal by the server's `beforeUpload`, or a 401
+ * or 403 from whatever guards the server.
  * @throws {SplitError} If the transfer fails.
  */
 export async function splitFetch(
@@ -66,7 +67,7 @@ export async function splitFetch(
     return await readAnswer(await sendRequest(endpoint, body, settings));
   } catch (error) {
     body?.cancel();
-    if (error instanceof Challenge) return error.response;
+    if (error instanceof CarriedResponse) return error.response;
     throw error;
   }
 }

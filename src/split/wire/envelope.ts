@@ -115,6 +115,11 @@ export function parseEnvelope(body: Uint8Array): Envelope | undefined {
   }
 }
 
+/** Whether the envelope says that its request is whole, and awaits another run. */
+export function isKeptReply({ answer, id }: Envelope): boolean {
+  return answer !== undefined && Number.isSafeInteger(id);
+}
+
 /** Like `JSON.parse`, but where it can, the packet never becomes a string. */
 function parseJson(body: Uint8Array): Envelope {
   const opening = String.fromCharCode(...body.subarray(0, 128));

@@ -1,10 +1,8 @@
 // Makes a Response of an answer's packets.
 import { isNullBodyStatus } from "../../../internal/http.ts";
-import { STATUS_TEXT } from "../../../internal/std.ts";
+import { makeResponse } from "../call/make_response.ts";
 import { AnswerFetcher } from "./answer_fetcher.ts";
 import type { SentRequest } from "../request/send_request.ts";
-
-const PLAIN_HEADERS = { "content-type": "text/plain; charset=utf-8" };
 
 /** Gives the answer. The session closes when its body ends or is cancelled. */
 export async function readAnswer(sent: SentRequest): Promise<Response> {
@@ -13,14 +11,7 @@ export async function readAnswer(sent: SentRequest): Promise<Response> {
   const status = first.httpStatus ?? 200;
   const body = isNullBodyStatus(status) ? null : streamPackets(sent);
   if (!body) await session.finish();
-  const response = new Response(body, {
-    status,
-    statusText: STATUS_TEXT[status],
-    headers: first.headers ?? PLAIN_HEADERS,
-  });
-  return Object.defineProperty(response, "url", {
-    value: session.endpoint.url,
-  });
+  return makeResponse(session.endpoint.url, first, body);
 }
 
 function streamPackets(

@@ -3,6 +3,9 @@
 /** What a call carries. */
 export type Payload = Uint8Array | Blob;
 
+/** The payload of a call that only opens or closes a request. */
+export const EMPTY: Payload = new Uint8Array();
+
 /** A request's body. Await each read before asking for another. */
 export interface Body {
   /** Unknown for a stream without a length, until it has ended. */

@@ -4,6 +4,7 @@ import {
   hidePasswords,
   ignore,
 } from "../../../internal/errors.ts";
+import { fromBase64 } from "../../../internal/bytes.ts";
 import { isGatewayFailure } from "../../../internal/retry.ts";
 import { concat } from "../../../internal/std.ts";
 import { startWatchdog } from "../../../internal/time.ts";
@@ -13,7 +14,8 @@ import { type Call, formatCall, splitQuery } from "../../wire/query.ts";
 import { BatchReader } from "../../wire/batch.ts";
 import { lengthOf, type Payload } from "../body/body.ts";
 import { explainForeignReply, explainRefusal } from "./explain.ts";
-import { CallFailure, Challenge, CHALLENGES } from "./failure.ts";
+import { CallFailure, CarriedResponse, CHALLENGES } from "./failure.ts";
+import { makeResponse } from "./make_response.ts";
 import type { ClientSettings } from "../options.ts";
 
 export interface CallInit {
@@ -172,7 +174,7 @@ export class Endpoint {
   ): Envelope | CallFailure {
     const { status, headers } = response;
     if (CHALLENGES.includes(status)) {
-      const challenge = new Challenge(new Response(content, response));
+      const challenge = new CarriedResponse(new Response(content, response));
       return new CallFailure(challenge, "no");
     }
     const envelope = parseEnvelope(content);
@@ -183,8 +185,13 @@ export class Endpoint {
       : explainForeignReply(this.where, call, sentBytes, response, content);
     const refused = status === 408 || status === 429 ||
       (status === 503 && envelope) || isOlderServer(call, envelope);
+    const answer = envelope?.answer;
     const failure = new CallFailure(
-      new SplitError(hideSecrets(message, key), { status }),
+      answer
+        ? new CarriedResponse(
+          makeResponse(this.url, answer, fromBase64(answer.body)),
+        )
+        : new SplitError(hideSecrets(message, key), { status }),
       refused ? "yes" : isGatewayFailure(status) ? "maybe" : "no",
     );
     failure.retryAfter = headers.get("retry-after");

@@ -1,6 +1,6 @@
 // The ways in which a call can fail.
 import { SplitError } from "../../../engine/error.ts";
-import type { Envelope } from "../../wire/envelope.ts";
+import { type Envelope, isKeptReply } from "../../wire/envelope.ts";
 
 /** Statuses by which something in front of the wrapper asks for credentials. */
 export const CHALLENGES = [401, 403, 407];
@@ -29,6 +29,11 @@ export class CallFailure {
     return this.error.status === 413 && !this.refusal;
   }
 
+  /** Whether the handler has answered, and the server keeps the request for another run. */
+  get isKept(): boolean {
+    return this.refusal !== undefined && isKeptReply(this.refusal);
+  }
+
   /** Whether a question about a transfer was answered with the failure of its run. */
   get isFinal(): boolean {
     return this.refusal?.keyed === true && this.retry === "no" &&
@@ -36,8 +41,11 @@ export class CallFailure {
   }
 }
 
-/** Carries a reply with one of the `CHALLENGES` to `splitFetch`, which returns it. */
-export class Challenge extends SplitError {
+/**
+ * Carries a response to `splitFetch`, which returns it: one of the `CHALLENGES`, a
+ * refusal by `beforeUpload`, or the last answer to a request that the server keeps.
+ */
+export class CarriedResponse extends SplitError {
   readonly response: Response;
 
   constructor(response: Response) {

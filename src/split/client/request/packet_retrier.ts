@@ -6,11 +6,24 @@ import { abortable, LONGEST_DELAY_MS } from "../../../internal/time.ts";
 import { SplitError } from "../../../engine/error.ts";
 import type { Envelope } from "../../wire/envelope.ts";
 import type { PacketCall, SealCall } from "../../wire/query.ts";
-import { checkReadable, type Payload } from "../body/body.ts";
-import { CallFailure, type CallOutcome } from "../call/failure.ts";
+import { checkReadable, EMPTY, type Payload } from "../body/body.ts";
+import {
+  CallFailure,
+  type CallOutcome,
+  CarriedResponse,
+} from "../call/failure.ts";
+import { makeResponse } from "../call/make_response.ts";
 import { POLL_PACE, type Session } from "../call/session.ts";
 
 type SendingCall = PacketCall | SealCall;
+
+/** A whole request that the server keeps, with the call that runs it again. */
+export interface KeptRequest {
+  /** How the call of the last run ended. */
+  failure: CallFailure;
+  call: SendingCall;
+  body: Payload;
+}
 
 /**
  * What the server says of a packet that has no reply yet: it has `"stopped"`
@@ -31,6 +44,8 @@ export class PacketRetrier {
   lastCallTries = 0;
   /** The first envelope of the answer, once a reply has brought it. */
   answer: Envelope | undefined;
+  /** Set in place of `answer` if the run has ended with a status of `rerunOn`. */
+  kept: KeptRequest | undefined;
   #session: Session;
   #stop = new AbortController();
   #hasRun = false;
@@ -62,24 +77,36 @@ export class PacketRetrier {
         isGrown,
         mayBeCapped,
       );
-      if (reply.status === "success") {
-        this.answer = reply;
-        // An answer shows that every packet has arrived, so the other calls may stop.
-        this.#stop.abort();
-      }
-      return reply;
+      // An answer to the opening of a `resumeKey` is another call's, and `sendResumed` judges it.
+      const opensResumable = this.#session.isResumable &&
+        call.requestId === undefined;
+      if (reply instanceof CallFailure) this.kept = keep(reply, call, body);
+      else if (reply.status !== "success" || opensResumable) return reply;
+      else if (!this.mayBeWhole) throw this.#explainEarlyAnswer(call, reply);
+      else this.answer = reply;
+      // A run shows that every packet has arrived, so the other calls may stop.
+      this.#stop.abort();
     } catch (error) {
-      if (!this.answer) throw error;
-      return this.answer;
+      if (!this.answer && !this.kept) throw error;
     }
+    return this.answer ?? { status: "incomplete" };
   }
 
+  /** Only `beforeUpload` answers a request that is not whole, and only its opening packet. */
+  #explainEarlyAnswer({ requestId }: SendingCall, reply: Envelope): SplitError {
+    const { url } = this.#session.endpoint;
+    return requestId === undefined && reply.keyed && reply.maxPackets === 1
+      ? new CarriedResponse(makeResponse(url, reply, reply.packet!))
+      : new SplitError("The server answered before the request was whole");
+  }
+
+  /** Gives a failure only if the server keeps the request for another run. */
   async #repeatUntilTaken(
     call: SendingCall,
     body: Payload,
     isGrown: boolean,
     mayBeCapped: () => boolean,
-  ): Promise<Envelope> {
+  ): Promise<CallOutcome> {
     const session = this.#session;
     const { patience } = session;
     const { signal } = this.#stop;
@@ -91,6 +118,7 @@ export class PacketRetrier {
         patience.progressed();
         return outcome;
       }
+      if (outcome.isKept) return outcome;
       const isBreak = outcome.error.status === undefined;
       if (isBreak) await checkReadable(body);
       if (outcome.retry === "no" || isGrown) throw outcome;
@@ -100,8 +128,8 @@ export class PacketRetrier {
         await this.#isServerThere() && ++breaks === 2 && !this.mayBeWhole
       ) throw Object.assign(outcome, { isLikelyCap: true });
       if (outcome.retry === "maybe" && this.mayBeWhole) {
-        const answer = await this.#awaitHandler(call, outcome, attempts);
-        if (answer) return answer;
+        const end = await this.#awaitHandler(call, outcome, attempts);
+        if (end) return end;
       }
       if (!await session.backOff(attempts, outcome, signal)) throw outcome;
     }
@@ -239,19 +267,22 @@ export class PacketRetrier {
 
   /**
    * After a lost reply, waits as long as the server says that the handler runs.
-   * Gives nothing if the packet may be sent again.
+   * Gives the answer, or `failure` if the run has left the request kept, or nothing
+   * if the packet may be sent again.
    */
   async #awaitHandler(
     call: SendingCall,
     failure: CallFailure,
     attempts: Attempts,
-  ): Promise<Envelope | undefined> {
+  ): Promise<CallOutcome | undefined> {
     const { patience, keyed } = this.#session;
     const { signal } = this.#stop;
     for (let polls = 0; keyed !== false; polls++) {
+      const hadRun = this.#hasRun;
       const reply = await this.#ask(signal);
       if (!(reply instanceof CallFailure)) {
         if (reply.status === "success") return reply;
+        if (reply.status === "receiving" && hadRun) return failure;
         if (reply.status !== "running") break;
         patience.progressed();
         attempts = patience.attempts();
@@ -267,9 +298,10 @@ export class PacketRetrier {
 
   async #ask(signal: AbortSignal): Promise<CallOutcome> {
     const reply = await abortable(this.#session.askStatus(), signal);
-    if (!(reply instanceof CallFailure) && reply.status === "running") {
-      this.#hasRun = true;
-    }
+    if (reply instanceof CallFailure) return reply;
+    if (reply.status === "running") this.#hasRun = true;
+    // A request that is receiving again has had a run that did nothing.
+    if (reply.status === "receiving") this.#hasRun = false;
     return reply;
   }
 
@@ -299,6 +331,18 @@ export class PacketRetrier {
         "pass keyed: true if the server speaks the keyed extension";
     return failure;
   }
+}
+
+/** A seal resends nothing, but it needs an id, which a request of one packet may never have learned. */
+function keep(
+  failure: CallFailure,
+  call: SendingCall,
+  body: Payload,
+): KeptRequest {
+  const requestId = failure.refusal?.id ?? call.requestId;
+  if (requestId === undefined) return { failure, call, body };
+  const seal = { kind: "seal", requestId, count: call.count! } as const;
+  return { failure, call: seal, body: EMPTY };
 }
 
 /** Whether the call is the one that makes its request whole, if none is lost. */

@@ -67,9 +67,6 @@ export class PacketSender {
       !(this.#hasGrown && packetSize.mayGrow) &&
       this.#concurrency.calls <= this.session.maxCalls
     ) this.#concurrency.note(packetSize.bytes, ms);
-    if (reply.status === "success" && !retrier.mayBeWhole) {
-      throw new SplitError("The server answered before the request was whole");
-    }
     this.reportPacket(length);
     return reply;
   }
@@ -95,11 +92,11 @@ export class PacketSender {
     onProgress?.({ phase: "upload", ...done, ...this.totals() });
   }
 
-  /** Waits until another packet may start, with fewer than `most` under way. */
-  async awaitRoom(most = Infinity): Promise<void> {
+  /** Waits until another packet may start. */
+  async awaitRoom(): Promise<void> {
     while (
       this.#pending.size >=
-        Math.min(most, this.#concurrency.calls, this.session.maxCalls)
+        Math.min(this.#concurrency.calls, this.session.maxCalls)
     ) {
       await Promise.race(this.#pending);
     }

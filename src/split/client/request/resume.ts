@@ -6,7 +6,11 @@ import { fingerprintOf } from "../../../engine/fingerprint.ts";
 import { RESUMING_PREFIX } from "../../wire/query.ts";
 import { isSameRequest, StoredPackets } from "./stored_packets.ts";
 import type { Endpoint } from "../call/endpoint.ts";
-import { CallFailure, type CallOutcome, Challenge } from "../call/failure.ts";
+import {
+  CallFailure,
+  type CallOutcome,
+  CarriedResponse,
+} from "../call/failure.ts";
 import { OpenRequest, openTransfer, type SendResult } from "./open_request.ts";
 import type { PacketSender } from "./packet_sender.ts";
 import { POLL_PACE, type Session } from "../call/session.ts";
@@ -68,7 +72,9 @@ async function takeOver(session: Session): Promise<CallOutcome | undefined> {
       if (reply.isFinal) return reply;
       // Such a reply hides what the server holds, so starting afresh might run the handler
       // twice.
-      if (reply.error instanceof Challenge || reply.error.status! >= 500) {
+      if (
+        reply.error instanceof CarriedResponse || reply.error.status! >= 500
+      ) {
         throw reply;
       }
       const mayAskAgain = reply.refusal?.keyed &&

@@ -13,6 +13,7 @@ import { OpenRequest, openTransfer, type SendResult } from "./open_request.ts";
 import type { ClientSettings } from "../options.ts";
 import { PacketSize } from "./packet_size.ts";
 import { PacketSender } from "./packet_sender.ts";
+import { rerun } from "./rerun.ts";
 import { keyFor, sendResumed } from "./resume.ts";
 import { Session } from "../call/session.ts";
 
@@ -23,7 +24,7 @@ export interface SentRequest {
 }
 
 const MOST_FRESH_STARTS = 3;
-/** For a smaller body, larger packets save less than the two round trips of an open count. */
+/** For a smaller body, larger packets save less than the three round trips of an open count. */
 const WORTH_GROWING_BYTES = 24_000_000;
 
 /** Sends the whole body. If that fails, the transfer is released, unless it can be resumed. */
@@ -44,10 +45,7 @@ export async function sendRequest(
     ) {
       const reply = await sender.session.ask({ kind: "status" });
       if (!(reply instanceof CallFailure) && reply.offers?.resume) {
-        // Only a packet that has the request's id can tell its offset.
-        const opensFirst = !packetSize.mayGrow || reply.offers.offset;
-        const id = opensFirst ? await openTransfer(sender) : undefined;
-        return await new OpenRequest(sender, id).send();
+        return await new OpenRequest(sender, await openTransfer(sender)).send();
       }
     }
     const sized = await withSize(body);
@@ -64,7 +62,9 @@ export async function sendRequest(
     const session = new Session(endpoint, patience, settings, sessionKey);
     const sender = new PacketSender(session, body, packetSize);
     try {
-      const first = await (key ? sendResumed(sender) : sendAfresh(sender));
+      const sent = await (key ? sendResumed(sender) : sendAfresh(sender));
+      const { kept } = sender.retrier;
+      const first = sent ?? (kept && await rerun(session, kept));
       if (typeof first === "object") return { session, first };
       if (first === "unoffered") key = undefined;
       // The server may await packets because its store dropped damaged ones. It has run no
