@@ -1,8 +1,9 @@
 // `rerunOn`: a request whose handler did nothing runs again, with no resend.
 import { assert, assertEquals, assertRejects } from "@std/assert";
-import { SplitError } from "../../mod.ts";
+import { FileStore, SplitError } from "../../mod.ts";
 import { assertBytes, cut, randomBytes } from "../support/bytes.js";
 import { eventually, sleep, testWith } from "../support/harness.js";
+import { tempDir } from "../support/process.js";
 import {
   counting,
   KEY,
@@ -21,7 +22,7 @@ const SHAPES = [{}, { packetSize: 1000 }, {
 const isSending = (url) => url.includes("maxPackets");
 
 /** An echo server whose first `failures` runs read the body, and answer 429. */
-function flaky(failures, { runMs = 0, wait = "0" } = {}) {
+function flaky(failures, { runMs = 0, wait = "0", store } = {}) {
   let running = 0;
   const server = splitServer(async (request) => {
     const run = server.runs;
@@ -36,7 +37,7 @@ function flaky(failures, { runMs = 0, wait = "0" } = {}) {
         status: 429,
         headers: { "retry-after": wait },
       });
-  }, { rerunOn: [429] });
+  }, { rerunOn: [429], ...store && { store } });
   return Object.assign(server, { failures, mostRunning: 0 });
 }
 
@@ -91,6 +92,28 @@ test("a kept request that is resumed with another body is never mixed", async ()
     assertBytes(await (await post(server, other, options)).bytes(), other);
   }
 });
+
+testWith("net", "read", "write")(
+  "a FileStore is told offsets, and runs its file again",
+  async () => {
+    using dir = tempDir();
+    await using store = new FileStore({ dir: dir.root });
+    for (const shape of SHAPES) {
+      using server = flaky(1, { store });
+      const fetch = counting();
+      assertBytes(
+        await (await post(server, BYTES, { ...shape, fetch })).bytes(),
+        BYTES,
+      );
+      assertEquals([server.runs, fetch.sentBytes()], [2, BYTES.length]);
+      const later = fetch.calls.filter(({ url, bytes }) =>
+        bytes > 0 && url.includes("requestId")
+      );
+      assert(later.every(({ url }) => url.includes("splitOffset")));
+      await eventually(server.isEmpty);
+    }
+  },
+);
 
 test("Retry-After is obeyed, and one that is too long ends the tries", async () => {
   using patient = flaky(1, { wait: "0.3" });
