@@ -13,11 +13,14 @@ import {
   httpUrl,
   UsageError,
 } from "./arguments.ts";
-import { Backend } from "./serve/backend.ts";
+import { Backend, type BackendOptions } from "./serve/backend.ts";
+import { forStandalone, screenBy } from "./serve/before_upload.ts";
 import { corsFor } from "./serve/cors.ts";
 import { folderHandler } from "./serve/folder.ts";
-import { gatewayHandler } from "./serve/gateway.ts";
+import { gatewayHandler, type Screen } from "./serve/gateway.ts";
 import { type Handler, type Info, listen } from "./serve/listen.ts";
+import { publicUrlFor } from "./serve/public_url.ts";
+import { rerunOnFor } from "./serve/rerun.ts";
 import { openLastingStore } from "./serve/store.ts";
 import { interruption, report } from "./terminal.ts";
 
@@ -32,6 +35,9 @@ export const serve: Command = {
     "-p, --port PORT": "Listen on this port (default 8080)",
     "--resumable": "Take uploads by tus and the IETF's draft too",
     "--max-append-bytes SIZE": "Per request of such an upload (default: any)",
+    "--public-url URL": "Where the clients of such uploads reach this server",
+    "--before-upload URL": "Let an upload in only if this URL answers 2xx",
+    "--rerun-on STATUSES": "Keep a request that gets one of these, as 503,429",
     "--cors ORIGIN":
       'Let pages of this origin call, or of "*". May be repeated',
     "--store-dir DIR": "Keep transfers on disk, across restarts",
@@ -40,7 +46,7 @@ export const serve: Command = {
     "--s3-region REGION": "The bucket's region (default $AWS_REGION)",
     "--upstream-timeout TIME": "Give up on a silent backend (default: never)",
     "--keep-host": "Give the backend the client's Host header",
-    "--trust-proxy": "Keep the forwarding headers of a proxy",
+    "--trust-proxy": "Believe the forwarding headers of a proxy",
     "--owner HEADER": 'Give a quota by a header, or by "address"',
     "--response-packet-size SIZE": "Per packet of an answer (default 64kB)",
     "--max-request-bytes SIZE":
@@ -82,9 +88,13 @@ async function run(args: Arguments): Promise<void> {
   }
   const takesUploads = args.has("resumable");
   const maxAppendBytes = args.size("max-append-bytes");
-  if (maxAppendBytes && !takesUploads) {
-    throw new UsageError("--max-append-bytes needs --resumable");
+  if (!takesUploads) {
+    refuseWithout("resumable", ["max-append-bytes", "public-url"], args);
   }
+  const publicUrl = publicUrlFor(
+    args.text("public-url"),
+    args.has("trust-proxy"),
+  );
   const listening = {
     takesUploads,
     wrap: corsFor(args.all("cors")),
@@ -93,16 +103,24 @@ async function run(args: Arguments): Promise<void> {
     drainTimeoutMs: args.time("drain-timeout") ?? 30_000,
   };
   const backend = backendFor(args);
-  if (takesUploads && !backend) {
-    throw new UsageError("--resumable needs --upstream");
-  }
+  const screen = screenFor(args);
+  if (backend) {
+    options.beforeUpload = screen;
+    options.rerunOn = rerunOnFor(args.all("rerun-on"));
+  } else if (takesUploads) throw new UsageError("--resumable needs --upstream");
+  else refuseWithout("upstream", ["before-upload", "rerun-on"], args);
   const whole = backend
-    ? gatewayHandler(backend)
+    ? gatewayHandler(backend, screen && forStandalone(screen))
     : await folderHandler(args.text("dir")!);
   await using lasting = await openLastingStore(args);
   const store = lasting ?? new MemoryStore();
   const inner = takesUploads
-    ? withResumableUploads(whole, { ...options, store, maxAppendBytes })
+    ? withResumableUploads(whole, {
+      ...options,
+      store,
+      maxAppendBytes,
+      publicUrl,
+    })
     : whole;
   const split = withSplitRequests(inner, { ...options, store });
   const stopping = interruption();
@@ -122,11 +140,7 @@ async function run(args: Arguments): Promise<void> {
 /** Gives nothing if a folder is to be served. */
 function backendFor(args: Arguments): Backend | undefined {
   const [upstream, dir] = [args.text("upstream"), args.text("dir")];
-  const options = {
-    trustsProxy: args.has("trust-proxy"),
-    keepsHost: args.has("keep-host"),
-    timeoutMs: args.time("upstream-timeout"),
-  };
+  const options = backendOptions(args);
   if (dir && !upstream) {
     if (!options.keepsHost && !options.timeoutMs) return undefined;
     throw new UsageError("--keep-host and --upstream-timeout need --upstream");
@@ -137,6 +151,31 @@ function backendFor(args: Arguments): Backend | undefined {
     throw new UsageError("--upstream must have no query and no credentials");
   }
   return new Backend(url, options);
+}
+
+function screenFor(args: Arguments): Screen | undefined {
+  const given = args.text("before-upload");
+  if (given === undefined) return undefined;
+  const url = httpUrl(given, "--before-upload");
+  if (url.username || url.password) {
+    throw new UsageError("--before-upload must have no credentials");
+  }
+  return screenBy(url, backendOptions(args));
+}
+
+function backendOptions(args: Arguments): BackendOptions {
+  return {
+    trustsProxy: args.has("trust-proxy"),
+    keepsHost: args.has("keep-host"),
+    timeoutMs: args.time("upstream-timeout"),
+  };
+}
+
+/** Throws if one of `flags` is given, since the flag `needed` is not. */
+function refuseWithout(needed: string, flags: string[], args: Arguments): void {
+  for (const flag of flags) {
+    if (args.text(flag)) throw new UsageError(`--${flag} needs --${needed}`);
+  }
 }
 
 function asksForWebSocket({ method, headers }: Request): boolean {

@@ -231,6 +231,11 @@ test("flags that do not go together are named", async () => {
     ["--upstream-timeout 1s", "need --upstream"],
     ["--resumable", "--resumable needs --upstream"],
     ["--max-append-bytes 1MB", "needs --resumable"],
+    ["--public-url https://a.test", "--public-url needs --resumable"],
+    ["--resumable --public-url /files", "--public-url must be"],
+    ["--before-upload http://127.0.0.1:1", "--before-upload needs --upstream"],
+    ["--before-upload /check", "--before-upload must be"],
+    ["--rerun-on 503", "--rerun-on needs --upstream"],
     ["--cors app.example", "--cors must be"],
   ].map(async ([line, words]) =>
     assertFails(

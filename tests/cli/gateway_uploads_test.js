@@ -196,3 +196,48 @@ Deno.test("--cors refuses what no browser would send as its origin", () => {
     ]
   ) assertThrows(() => corsFor([text]), Error, "--cors must be");
 });
+
+test("Location follows --public-url, or else the headers of a trusted proxy", async () => {
+  using upstream = backend();
+  const proxy = { "x-forwarded-proto": "https", "x-forwarded-host": "a.test" };
+  await Promise.all([
+    [[], [proxy, "./files"]],
+    [["--public-url", "https://b.test"], [proxy, "https://b.test/files"]],
+    [["--public-url", "https://b.test/up/", "--trust-proxy"], [
+      proxy,
+      "https://b.test/up/",
+    ]],
+    [
+      ["--trust-proxy"],
+      [proxy, "https://a.test/files"],
+      [{
+        ...proxy,
+        "x-forwarded-host": "a.test:8443, inner",
+        "x-forwarded-port": "1",
+      }, "https://a.test:8443/files"],
+      [
+        { ...proxy, "x-forwarded-port": "444", "x-forwarded-prefix": "/api/" },
+        "https://a.test:444/api/files",
+      ],
+      [
+        { forwarded: 'for=x;Proto=https;host="[::1]:81", host=inner' },
+        "https://[::1]:81/files",
+      ],
+      [{}, "./files"],
+      [{ "x-forwarded-proto": "https" }, "./files"],
+      [{ "x-forwarded-host": "a.test" }, "./files"],
+      [{ ...proxy, "x-forwarded-proto": "ftp" }, "./files"],
+    ],
+  ].map(async ([flags, ...cases]) => {
+    await using gateway = await startServe(
+      "--upstream",
+      upstream.url,
+      "--resumable",
+      ...flags,
+    );
+    for (const [sent, expected] of cases) {
+      const { headers } = await create(gateway, 1, sent);
+      assertEquals(headers.location.split("?resumableUpload=")[0], expected);
+    }
+  }));
+});

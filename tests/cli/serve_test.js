@@ -175,7 +175,11 @@ test("a backend that is down gives 502, and one that breaks off is not hidden", 
     `http://127.0.0.1:${port}`,
   );
   for (const send of [fetch, splitFetch]) {
-    const response = await send(gateway.url, { method: "POST", body: "a" });
+    const response = await send(gateway.url, {
+      method: "POST",
+      body: "a",
+      retries: 1,
+    });
     assertEquals([response.status, await response.text()], [
       502,
       "The backend did not answer\n",

@@ -8,6 +8,7 @@ import { report } from "../terminal.ts";
 import { agentFor } from "./backend_socket.ts";
 import type { Info } from "./listen.ts";
 import { isStillCoded } from "./malformed.ts";
+import { gatewayFailure } from "./rerun.ts";
 import { targetOf } from "./target.ts";
 
 /** How requests are passed on. */
@@ -29,7 +30,7 @@ const MAX_HEADER_BYTES = 256 * 1024;
 
 class BackendTimeout extends Error {}
 
-/** The one server behind the gateway. */
+/** A server behind the gateway. */
 export class Backend {
   /** Options for each request of node:http. */
   readonly transport: { agent: Agent; maxHeaderSize: number };
@@ -74,7 +75,7 @@ export class Backend {
     if (timeoutMs === undefined) return move;
     return new Promise((resolve, reject) => {
       const timer = setBackgroundTimeout(() => {
-        const problem = "The backend was silent for all of --upstream-timeout";
+        const problem = `It was silent for ${timeoutMs} ms`;
         reject(new BackendTimeout(problem));
       }, timeoutMs);
       move.then(resolve, reject).finally(() => clearTimeout(timer));
@@ -95,13 +96,17 @@ export class Backend {
   }
 
   /** What the client gets when there is no answer. */
-  toFailure(error: unknown, { signal }: Request): Response {
+  toFailure(
+    error: unknown,
+    signal: AbortSignal,
+    fate: { mayHaveArrived: boolean },
+  ): Response {
     if (!signal.aborted) {
       report(`No answer from ${this.#url.host}: ${describeError(error)}`);
     }
     return error instanceof BackendTimeout
-      ? new Response("The backend did not answer in time\n", { status: 504 })
-      : new Response("The backend did not answer\n", { status: 502 });
+      ? gatewayFailure(504, "The backend did not answer in time", fate)
+      : gatewayFailure(502, "The backend did not answer", fate);
   }
 
   #streamOf(incoming: IncomingMessage): ReadableStream<Uint8Array> {

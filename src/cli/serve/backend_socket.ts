@@ -3,11 +3,17 @@
 import { Agent, type ClientRequest } from "node:http";
 import { Duplex } from "node:stream";
 import { ignore } from "../../internal/errors.ts";
-import { setBackgroundTimeout, type Timer } from "../../internal/time.ts";
+import {
+  abortable,
+  setBackgroundTimeout,
+  type Timer,
+} from "../../internal/time.ts";
 import { print } from "../terminal.ts";
 
 /** Shorter than backends keep one, so that a request rarely meets a closing connection. */
 const KEEP_IDLE_MS = 1000;
+/** A connection that takes longer is given up, while its request can still be kept. */
+const CONNECT_MS = 20_000;
 const READ_BYTES = 256 * 1024;
 
 const onKeptConnections = new WeakSet<ClientRequest>();
@@ -17,10 +23,17 @@ export function wasOnKeptConnection(request: ClientRequest): boolean {
   return onKeptConnections.has(request);
 }
 
+/** Whether a byte of `request`, which has been destroyed, may have left this process. */
+export function mayHaveBeenSent(request: ClientRequest): boolean {
+  const socket: unknown = request.socket;
+  return wasOnKeptConnection(request) ||
+    (socket instanceof BackendSocket && socket.hasWritten);
+}
+
 /** A pool of connections to `upstream`, whatever host a request names. */
 export function agentFor(upstream: URL): Agent {
   const agent = new Agent({ keepAlive: true, timeout: KEEP_IDLE_MS });
-  agent.createConnection = () => new BackendSocket(connect(upstream));
+  agent.createConnection = () => new BackendSocket(upstream);
   agent.reuseSocket = (socket, request) => {
     Agent.prototype.reuseSocket.call(agent, socket, request);
     // Deno would send even a POST again, if this connection broke or timed out.
@@ -30,28 +43,45 @@ export function agentFor(upstream: URL): Agent {
   return agent;
 }
 
-async function connect(upstream: URL): Promise<Deno.Conn> {
+async function connect(upstream: URL, signal: AbortSignal): Promise<Deno.Conn> {
   const isSecure = upstream.protocol === "https:";
   const hostname = upstream.hostname.replace(/^\[|\]$/g, "");
   const port = Number(upstream.port || (isSecure ? 443 : 80));
-  const tcp = await Deno.connect({ hostname, port });
+  const tcp = await Deno.connect({ hostname, port, signal });
   tcp.setNoDelay(true);
   tcp.setKeepAlive(true);
   if (!isSecure) return tcp;
-  return await Deno.startTls(tcp, { hostname });
+  const tls = await Deno.startTls(tcp, { hostname });
+  try {
+    // Left to the first write, a failed handshake would look like a request that was cut off.
+    await abortable(tls.handshake(), signal);
+    return tls;
+  } catch (error) {
+    tls.close();
+    throw error;
+  }
 }
 
 type Done = (error?: Error | null) => void;
 
 class BackendSocket extends Duplex {
+  /** Whether any bytes have been given to an open connection. */
+  hasWritten = false;
   #connection: Promise<Deno.Conn>;
+  #connecting = new AbortController();
   #buffer = new Uint8Array(READ_BYTES);
   #timer: Timer | undefined;
 
-  constructor(connection: Promise<Deno.Conn>) {
+  constructor(upstream: URL) {
     super({ allowHalfOpen: false });
-    this.#connection = connection;
-    connection.catch((error) => this.destroy(error));
+    const timer = setBackgroundTimeout(
+      () => this.destroy(new Error(`No connection within ${CONNECT_MS} ms`)),
+      CONNECT_MS,
+    );
+    this.#connection = connect(upstream, this.#connecting.signal).finally(() =>
+      clearTimeout(timer)
+    );
+    this.#connection.catch((error) => this.destroy(error));
   }
 
   override _read(): void {
@@ -68,8 +98,13 @@ class BackendSocket extends Duplex {
 
   override _write(chunk: Uint8Array, _encoding: string, done: Done): void {
     // After a failed write, reading gives the backend's answer or the failure.
-    this.#connection.then((open) => print(chunk, open))
-      .then(() => done(), ignore);
+    this.#connection.then(async (open) => {
+      // A request that was given up as unsent must stay unsent.
+      if (this.destroyed) return;
+      this.hasWritten = true;
+      await print(chunk, open);
+      done();
+    }).catch(ignore);
   }
 
   override _final(done: Done): void {
@@ -79,6 +114,7 @@ class BackendSocket extends Duplex {
 
   override _destroy(error: Error | null, done: Done): void {
     clearTimeout(this.#timer);
+    this.#connecting.abort();
     this.#connection.then((open) => open.close()).catch(ignore);
     done(error);
   }

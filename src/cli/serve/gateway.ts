@@ -5,34 +5,55 @@ import {
   type IncomingMessage,
   request as requestHttp,
 } from "node:http";
-import { signalOfCut, wasCutShort } from "../../internal/body_end.ts";
+import { wasCutShort } from "../../internal/body_end.ts";
 import type { Backend } from "./backend.ts";
-import { wasOnKeptConnection } from "./backend_socket.ts";
-import type { Handler } from "./listen.ts";
+import { mayHaveBeenSent, wasOnKeptConnection } from "./backend_socket.ts";
+import type { Handler, Info } from "./listen.ts";
 import { refuseDroppedBody } from "./malformed.ts";
 
 type Chunks = AsyncIterable<Uint8Array>;
 
+/** Gives the refusal of a request, or nothing if it may come in. */
+export type Screen = (
+  request: Request,
+  info: Info,
+) => Promise<Response | undefined>;
+
+/** A request as a backend gets it. */
+interface Outbound {
+  method: string;
+  target: string;
+  headers: Headers;
+  body?: Chunks;
+  signal: AbortSignal;
+}
+
 /** These may be sent again by a gateway (RFC 9110, 9.2.2). */
 const IDEMPOTENT = /^(GET|HEAD|OPTIONS|TRACE|PUT|DELETE)$/;
 
-/** A handler that gives the answers of `backend`. */
-export function gatewayHandler(backend: Backend): Handler {
+/** A handler that gives the answers of `backend`. A request with a body must pass `screen`. */
+export function gatewayHandler(backend: Backend, screen?: Screen): Handler {
   return async (request, info) => {
-    const refusal = refuseDroppedBody(request);
-    if (refusal) return refusal;
+    // Deno aborts a signal only if it was asked for before the client left.
+    const { method, signal } = request;
+    let body: Chunks | undefined;
     try {
-      const headers = backend.headersFor(request, info);
-      const body = await bodyOf(request);
-      // The framing must match what is sent, or a body could pass for a request.
-      if (!body) headers.delete("content-length");
-      else if (!headers.has("content-length")) {
-        headers.set("transfer-encoding", "chunked");
-      }
-      return await exchange(backend, request, headers, body);
+      body = await bodyOf(request);
     } catch (error) {
-      return backend.toFailure(error, request);
+      return backend.toFailure(error, signal, { mayHaveArrived: false });
     }
+    const refusal = body
+      ? await screen?.(request, info)
+      : refuseDroppedBody(request);
+    if (refusal) return refusal;
+    const headers = backend.headersFor(request, info);
+    // The framing must match what is sent, or a body could pass for a request.
+    if (!body) headers.delete("content-length");
+    else if (!headers.has("content-length")) {
+      headers.set("transfer-encoding", "chunked");
+    }
+    const target = backend.targetFor(request);
+    return await exchange(backend, { method, target, headers, body, signal });
   };
 }
 
@@ -40,7 +61,6 @@ export function gatewayHandler(backend: Backend): Handler {
 async function bodyOf(request: Request): Promise<Chunks | undefined> {
   const { body, headers } = request;
   if (!body || headers.get("content-length") === "0") return undefined;
-  signalOfCut(request);
   const rest = wholeChunks(request);
   if (headers.has("content-length") || headers.has("transfer-encoding")) {
     return rest;
@@ -65,20 +85,42 @@ async function* wholeChunks(request: Request): AsyncGenerator<Uint8Array> {
   }
 }
 
-async function exchange(
+/** Gives the backend's answer, or the gateway's failure. */
+export async function exchange(
   backend: Backend,
-  request: Request,
-  headers: Headers,
-  body: Chunks | undefined,
+  outbound: Outbound,
 ): Promise<Response> {
-  const { method, signal } = request;
-  signal.throwIfAborted();
-  const outgoing = requestHttp(backend.origin, {
-    ...backend.transport,
-    path: backend.targetFor(request),
-    method,
-    headers: Object.fromEntries(headers),
-  });
+  const { method, target, headers, body, signal } = outbound;
+  let mayHaveArrived = false;
+  for (;;) {
+    let outgoing: ClientRequest | undefined;
+    try {
+      signal.throwIfAborted();
+      outgoing = requestHttp(backend.origin, {
+        ...backend.transport,
+        method,
+        path: target,
+        headers: Object.fromEntries(headers),
+      });
+      return await answerTo(outgoing, outbound, backend);
+    } catch (error) {
+      outgoing?.destroy();
+      if (outgoing && mayHaveBeenSent(outgoing)) mayHaveArrived = true;
+      // The backend may have closed a kept connection just as it was used again.
+      const mayRepeat = outgoing && wasOnKeptConnection(outgoing) && !body &&
+        IDEMPOTENT.test(method) && isHangUp(error);
+      if (!mayRepeat) {
+        return backend.toFailure(error, signal, { mayHaveArrived });
+      }
+    }
+  }
+}
+
+async function answerTo(
+  outgoing: ClientRequest,
+  { body, signal }: Outbound,
+  backend: Backend,
+): Promise<Response> {
   const abort = (reason: Error): void => void outgoing.destroy(reason);
   const leave = (): void => abort(signal.reason);
   signal.addEventListener("abort", leave);
@@ -97,13 +139,6 @@ async function exchange(
       }
     });
     return backend.toResponse(incoming);
-  } catch (error) {
-    outgoing.destroy();
-    // The backend may have closed a kept connection just as it was used again.
-    const mayRepeat = wasOnKeptConnection(outgoing) && !body &&
-      IDEMPOTENT.test(method) && isHangUp(error);
-    if (mayRepeat) return await exchange(backend, request, headers, body);
-    throw error;
   } finally {
     // From here on, a client that leaves cancels the body. Deno may also abort
     // the signal of a request that has succeeded.

@@ -83,7 +83,7 @@ export async function passWebSocket(
     return await backend.inTime(answered);
   } catch (error) {
     server.terminate();
-    return backend.toFailure(error, request);
+    return backend.toFailure(error, signal, { mayHaveArrived: true });
   }
 }
 
