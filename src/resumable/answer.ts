@@ -3,7 +3,7 @@ import { isNullBodyStatus } from "../internal/http.ts";
 import type { Context } from "../engine/options.ts";
 import type { RunSummary } from "../engine/run_handler.ts";
 import type { SplitAnswerPacket } from "../stores/contract.ts";
-import type { FinishedUpload, UploadFacts } from "./state.ts";
+import type { FinishedUpload, RunFacts } from "./state.ts";
 
 /** A store fetches packets that are asked for together in one read. */
 const PACKETS_AT_ONCE = 16;
@@ -28,19 +28,15 @@ export function readAnswer(
         headers: summary.headers,
       },
     );
-  const { length, metadata } = summary.request as Required<UploadFacts>;
+  const { length, metadata, wasRead } = summary.request as RunFacts;
   return {
     isFinished: true,
     length,
     metadata,
-    hasSucceeded: isSuccess(answer.status),
+    // A 303 from a handler that left the body unread may lead to a login page.
+    hasSucceeded: answer.ok || (answer.status === 303 && wasRead === true),
     answer,
   };
-}
-
-/** A 303 says that the work is done. Any other redirect may lead to a login page. */
-export function isSuccess(status: number): boolean {
-  return status < 300 || status === 303;
 }
 
 /** Gives an answer that reports no failure the failing `status`, so that no client takes it for a success. */

@@ -177,9 +177,12 @@ class Draft implements Dialect {
     });
   }
 
-  conclude({ answer, length }: FinishedUpload, location?: string): Response {
+  conclude(
+    { answer, length, hasSucceeded }: FinishedUpload,
+    location?: string,
+  ): Response {
     // tus-js-client takes only a 2xx for success.
-    if (this.#isEarly && answer.status === 303) {
+    if (this.#isEarly && hasSucceeded && !answer.ok) {
       answer = new Response(answer.body, { headers: answer.headers });
     }
     return withHeaders(answer, {

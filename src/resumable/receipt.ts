@@ -4,7 +4,7 @@ import type { Context } from "../engine/options.ts";
 import type { RunSummary } from "../engine/run_handler.ts";
 import type { SplitAnswerPacket } from "../stores/contract.ts";
 import { MAX_RECEIPT_LENGTH } from "../stores/conventions.ts";
-import { isSuccess, readAnswer } from "./answer.ts";
+import { readAnswer } from "./answer.ts";
 import { UploadRefusal } from "./refusal.ts";
 import type { FinishedUpload, UploadFacts } from "./state.ts";
 
@@ -14,7 +14,7 @@ const TOLD_FAILURE_LIFE_MS = 60_000;
 /** The whole answer, with its body in base64, or else only how the upload ended. */
 type Receipt =
   | { summary: string; body: string }
-  | { length: number; status: number };
+  | { length: number; status: number; hasSucceeded?: boolean };
 
 /**
  * Gives the upload whose answer starts with `first`, and leaves its receipt with
@@ -32,7 +32,8 @@ export async function concludeUpload(
   const whole = count === 1 && packet.length < MAX_RECEIPT_LENGTH &&
     JSON.stringify({ summary, body: toBase64(packet) } satisfies Receipt);
   const isWhole = whole !== false && whole.length <= MAX_RECEIPT_LENGTH;
-  const outcome = { length: upload.length, status: upload.answer.status };
+  const { length, answer: { status }, hasSucceeded } = upload;
+  const outcome = { length, status, hasSucceeded };
   const text = isWhole ? whole : JSON.stringify(outcome satisfies Receipt);
   // The answer is safe without a receipt, and the next call leaves one.
   const receipt = { text, isWhole };
@@ -68,7 +69,7 @@ export async function readReceipt(
     const upload = readAnswer({ id: 0, count: 1, summary, packet }, context);
     return { ...upload, receipt: { text, isWhole: true } };
   }
-  const { length, status } = receipt;
+  const { length, status, hasSucceeded = status < 300 } = receipt;
   const summary: RunSummary = {
     status: 410,
     message:
@@ -79,7 +80,7 @@ export async function readReceipt(
   const gone = { id: 0, count: 1, summary: JSON.stringify(summary), packet };
   return {
     ...readAnswer(gone, context),
-    hasSucceeded: isSuccess(status),
+    hasSucceeded: hasSucceeded,
     receipt: { text, isWhole: false },
   };
 }

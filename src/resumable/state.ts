@@ -8,6 +8,13 @@ export interface UploadFacts {
   metadata?: string;
 }
 
+/** What is stored of an upload beside its answer. */
+export interface RunFacts extends UploadFacts {
+  length: number;
+  /** Whether the handler took the body. It is noted only for a 303. */
+  wasRead?: boolean;
+}
+
 /** An upload that still takes bytes, or awaits a run. Only the call that took it over last may add any. */
 export interface UnfinishedUpload extends UploadFacts {
   isFinished: false;
@@ -26,7 +33,7 @@ export interface UnfinishedUpload extends UploadFacts {
 export interface FinishedUpload extends UploadFacts {
   isFinished: true;
   length: number;
-  /** Whether the handler answered with 2xx or 303. */
+  /** Whether the handler answered with 2xx, or took the body and answered with 303. */
   hasSucceeded: boolean;
   /** The handler's answer, whose body is read only on demand. */
   answer: Response;

@@ -5,9 +5,13 @@ import { Intake, seal } from "../engine/intake.ts";
 import type { Context } from "../engine/options.ts";
 import type { RequestHead } from "../engine/head.ts";
 import { refuse } from "../engine/refusals.ts";
-import { runHandler } from "../engine/run_handler.ts";
+import { type KeptRequest, runHandler } from "../engine/run_handler.ts";
 import { toResponse } from "../engine/short_answer.ts";
-import type { SplitHolding, SplitRefusal } from "../stores/contract.ts";
+import type {
+  SplitHolding,
+  SplitRefusal,
+  SplitWholeRequest,
+} from "../stores/contract.ts";
 import { asFailure } from "./answer.ts";
 import type { Dialect, Offer } from "./dialect.ts";
 import { concludeUpload, readReceipt } from "./receipt.ts";
@@ -15,6 +19,7 @@ import { unknownUpload, UploadRefusal } from "./refusal.ts";
 import {
   type FinishedUpload,
   isWhole,
+  type RunFacts,
   type UnfinishedUpload,
   type UploadFacts,
 } from "./state.ts";
@@ -155,9 +160,7 @@ export async function finishIfWhole(
       if (upload && !(mayRun && isWhole(upload, dialect))) return upload;
       const whole = upload && await seal(upload, context);
       if (typeof whole === "object") {
-        const { metadata } = upload!;
-        const facts = { length: whole.bytes, metadata };
-        const run = await runHandler(whole, context, facts);
+        const run = await runUpload(whole, upload!, context);
         if (typeof run === "object") {
           return {
             ...upload!,
@@ -179,6 +182,23 @@ export async function finishIfWhole(
   );
   if (found === "running") throw stillRunning();
   return found;
+}
+
+function runUpload(
+  whole: SplitWholeRequest,
+  { metadata }: UploadFacts,
+  context: Context,
+): Promise<number | KeptRequest> {
+  const facts: RunFacts = { length: whole.bytes, metadata };
+  const handle = async (request: Request): Promise<Response> => {
+    const { body } = request;
+    const answer = await context.handle(request);
+    if (answer?.status === 303) {
+      facts.wasRead = request.bodyUsed || body?.locked;
+    }
+    return answer;
+  };
+  return runHandler(whole, { ...context, handle }, facts);
 }
 
 /** The refusal for a call that cannot wait for the handler any longer. */

@@ -45,7 +45,7 @@ export interface ResumableUploadsOptions<Rest extends unknown[] = unknown[]>
 /**
  * Lets clients of tus 1.0, or of the IETF's resumable uploads, send requests to
  * `handler`. The handler sees one ordinary request, once, when all of it has
- * arrived. Other requests pass through untouched.
+ * arrived, or again as `rerunOn` allows. Other requests pass through untouched.
  *
  * @example
  * ```ts

@@ -1,13 +1,15 @@
 // What real clients can ask for, through nginx with a cap and `piecewise serve`.
-import { assertEquals, assertMatch, assertRejects } from "@std/assert";
+import { assert, assertEquals, assertMatch, assertRejects } from "@std/assert";
 import { Buffer } from "node:buffer";
 import { Readable } from "node:stream";
 import { Upload } from "tus-js-client";
 import { cut, randomBytes } from "../support/bytes.js";
 import { startServe } from "../support/cli.js";
+import { uploadServer } from "../support/resumable.js";
 import { tempDir } from "../support/process.js";
 import {
   cappedProxy,
+  faultyLink,
   PROTOCOLS,
   recordingBackend,
   tuspyUpload,
@@ -103,6 +105,11 @@ for (const protocol of PROTOCOLS) {
       assertEquals(backend.runsOf("/ended"), []);
     });
 
+    await t.step("a 303 is a success", async () => {
+      await send("/303", BYTES);
+      backend.assertGotOnce("/303", BYTES);
+    });
+
     await t.step("a failing handler runs once, and is no success", async () => {
       for (const status of [403, 500]) {
         await assertRejects(
@@ -135,3 +142,42 @@ test("tuspy uploads, with checksums too", async (_, { dir, backend, base }) => {
   assertNamed(backend.assertGotOnce("/checked", BYTES));
   backend.assertGotOnce("/500", BYTES);
 });
+
+for (const protocol of PROTOCOLS) {
+  Deno.test(`tus-js-client gets one rerun for each try in ${protocol}`, async () => {
+    const file = "0123456789".repeat(50_000);
+    let failures = 5;
+    using server = uploadServer({
+      rerunOn: [503],
+      answer: () =>
+        new Response("Busy", { status: failures-- > 0 ? 503 : 200 }),
+      beforeUpload: ({ url }) =>
+        url.endsWith("/shut") ? new Response("Shut") : undefined,
+    });
+    using link = await faultyLink(server.port);
+    const send = (path, options) =>
+      tusUpload(link.url + path, Buffer.from(file), { protocol, ...options });
+    await assertRejects(() => send("/shut"), Error, "403, response text: Shut");
+
+    let [tries, uploadUrl] = [1, undefined];
+    const first = send("/files", {
+      retryDelays: [0, 0],
+      onShouldRetry: () => ++tries,
+      onBeforeRequest: (request) => void (uploadUrl = request.getURL()),
+    });
+    await assertRejects(() => first, Error, "503, response text: Busy");
+    assertEquals(server.seen.length, tries);
+    await send("/files", { uploadUrl, retryDelays: [0, 0, 0] });
+    assertEquals(
+      server.bodies().map((body) => body === file),
+      Array(6).fill(true),
+    );
+    assert(link.sent < file.length * 1.05, `it sent ${link.sent} bytes`);
+
+    if (protocol !== "tus-v1") return;
+    [failures, link.sent] = [2, 0];
+    await send("/files", { uploadDataDuringCreation: true, retryDelays: [0] });
+    assertEquals(server.seen.length, 9);
+    assert(link.sent < file.length * 1.05, `it sent ${link.sent} bytes`);
+  });
+}

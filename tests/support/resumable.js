@@ -45,8 +45,8 @@ export const breaking = (chunks) =>
   })());
 
 /** A `fetch` that calls `handler` without a socket. */
-export const direct = (handler) => (url, init) =>
-  handler(new Request(url, init));
+export const direct = (handler, signal) => (url, init) =>
+  handler(new Request(url, { ...init, signal }));
 
 const defined = (headers) =>
   Object.entries(headers).filter(([, value]) => value !== undefined);
@@ -128,7 +128,8 @@ export function uploadServer(
     errors,
     bodies: () => seen.map(({ body }) => body),
     speak: (protocol, path = "/files") => client(protocol, server.url + path),
-    inProcess: ({ protocol, url }) => client(protocol, url, direct(wrapped)),
+    inProcess: ({ protocol, url }, signal) =>
+      client(protocol, url, direct(wrapped, signal)),
     /** A last PATCH of `length` bytes that fails after `sent`. No socket hides its end. */
     breakOff: (upload, offset, sent, length) =>
       server.inProcess(upload)

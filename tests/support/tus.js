@@ -6,7 +6,7 @@ import { connect, createServer } from "node:net";
 import { DefaultHttpStack, Upload } from "tus-js-client";
 import { assertBytes } from "./bytes.js";
 import { serve } from "./net.js";
-import { run } from "./process.js";
+import { inProject, run } from "./process.js";
 import { nginx } from "./web_servers.js";
 
 const LONGEST_MS = 60_000;
@@ -57,19 +57,26 @@ export async function tuspyUpload(endpoint, path, options) {
   if (code !== 0) throw new Error(stderr);
 }
 
-/** A backend that knows nothing of tus. A path that ends in a status gets that status. */
+/** A backend that knows nothing of tus. A path that ends in a status gets that status, as often as the query's `times` says or else always. */
 export function recordingBackend() {
   const runs = [];
   const server = serve(async (request) => {
-    const { pathname, search } = new URL(request.url);
+    const { pathname, search, searchParams } = new URL(request.url);
     const headers = Object.fromEntries(request.headers);
     const entry = { target: pathname + search, headers };
     runs.push(entry);
     entry.bytes = await request.bytes();
-    const status = Number(/\/(\d{3})$/.exec(pathname)?.[1] ?? 200);
+    const isOver = runsOf(entry.target).length >
+      Number(searchParams.get("times") ?? Infinity);
+    const status = isOver
+      ? 200
+      : Number(/\/(\d{3})$/.exec(pathname)?.[1] ?? 200);
     return new Response(`Got ${entry.bytes.length}`, {
       status,
-      headers: { "x-saved-as": "7" },
+      headers: {
+        "x-saved-as": "7",
+        ...status === 303 && { location: "/next" },
+      },
     });
   });
   const runsOf = (target) => runs.filter((entry) => entry.target === target);
@@ -86,23 +93,31 @@ export function recordingBackend() {
   });
 }
 
+/** The block of code in docs/resumable.md that has `text`. */
+export function manualBlock(text) {
+  const manual = Deno.readTextFileSync(inProject("docs/resumable.md"));
+  return [...manual.matchAll(/^```.+\n([^]*?)^```/gm)]
+    .map(([, block]) => block).find((block) => block.includes(text));
+}
+
+/** nginx with the manual's recipe, which `edit` may change, in front of `port`. */
+export const manualProxy = (dir, port, edit = (recipe) => recipe) =>
+  nginx(dir, edit(manualBlock("proxy_pass")).replace(":8080", `:${port}`));
+
 /**
- * nginx with a cap of 1 MiB. It takes `/public/api` off the path, and changes the
- * Host. While the server is away, it answers as docs/gateway.md advises.
+ * The manual's nginx, but it buffers requests, caps them at 1 MiB, takes
+ * `/public/api` off the path, and changes the Host.
  */
 export async function cappedProxy(dir, port) {
-  const proxy = await nginx(
+  const proxy = await manualProxy(
     dir,
-    `location /public/api/ {
-      client_max_body_size 1m;
-      proxy_set_header Host inner.invalid;
-      proxy_pass http://127.0.0.1:${port}/;
-      error_page 502 504 = @away;
-    }
-    location @away {
-      if ($arg_resumableUpload) { return 423; }
-      return 502;
-    }`,
+    port,
+    (recipe) =>
+      recipe.replace("location / ", "location /public/api/ ")
+        .replace(":8080", ":8080/")
+        .replace("client_max_body_size 0", "client_max_body_size 1m")
+        .replace("proxy_request_buffering off;", "")
+        .replace("$http_host", "inner.invalid"),
   );
   return Object.assign(proxy, {
     port: Number(new URL(proxy.url).port),
