@@ -87,7 +87,7 @@ installTest(
         "install",
         "-g",
         "-A",
-        "--unstable-no-legacy-abort",
+
         "--root",
         dir.root,
       ],
