@@ -22,7 +22,7 @@ export function workbench(mebibytes) {
     target,
     serve: (...mode) =>
       startServer(
-        script("files_server.js", dir.path("store"), target, ...mode),
+        script("files_server.js", dir.path(`store${mode}`), target, ...mode),
       ),
     serveTus: () =>
       startServer(script("files_tus.js", "serve", dir.path("tus"))),

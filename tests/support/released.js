@@ -4,21 +4,22 @@ import { inProject, run, succeed, tempDir } from "./process.js";
 
 const COMMIT = "60a88af";
 
-let unpacked;
+const unpacked = {};
 
 /**
  * Gives the release's `library` (its mod.ts), the `path` of any of its files,
  * and `load` to import one. It is unpacked once, and removed at exit.
  */
-export const released = () => unpacked ??= unpack();
+export const released = (commit = COMMIT) =>
+  unpacked[commit] ??= unpack(commit);
 
-async function unpack() {
-  const { code, bytes, stderr } = await run("git", ["archive", COMMIT], {
+async function unpack(commit) {
+  const { code, bytes, stderr } = await run("git", ["archive", commit], {
     cwd: inProject(""),
   });
   if (code !== 0) {
     throw new Error(
-      `The release, ${COMMIT}, must be in git history. In a shallow clone, ` +
+      `The release, ${commit}, must be in git history. In a shallow clone, ` +
         `run git fetch --unshallow. ${stderr}`,
     );
   }
