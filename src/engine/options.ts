@@ -92,11 +92,13 @@ export interface SplitRequestsOptions<Rest extends unknown[] = unknown[]> {
   ) => Response | void | Promise<Response | void>;
   /**
    * The statuses by which the handler says that it has done nothing, or a test of
-   * its answer. The request then stays stored, and the client's next try runs the
-   * handler again.
+   * its answers of 400 and above. The request then stays stored, and the client's
+   * next try runs the handler again.
    * @default {[]}
    */
-  rerunOn?: readonly number[] | ((answer: Response) => boolean);
+  rerunOn?:
+    | readonly number[]
+    | ((answer: Response) => boolean | Promise<boolean>);
   /**
    * Receives what the handler, `beforeUpload`, `owner` or the store threw during a transfer.
    * @default {console.error}
@@ -112,7 +114,7 @@ export interface Settings {
   limits: SplitLimits;
   store: SplitStore;
   /** The test that `rerunOn` gives, unless it lists nothing. */
-  rerunsOn?: (answer: Response) => boolean;
+  rerunsOn?: (answer: Response) => boolean | Promise<boolean>;
   /** Calls `onError`, and never throws. */
   report(error: unknown): void;
 }
@@ -193,5 +195,7 @@ function resolveRerunOn(
       "Option rerunOn needs a store with the steps readAll, reopen, inspect, takeOver and seal",
     );
   }
-  return isTest ? rerunOn : ({ status }) => rerunOn.includes(status);
+  if (!isTest) return ({ status }) => rerunOn.includes(status);
+  // A test such as `!answer.ok` must not repeat a run that saved the file and redirected.
+  return (answer) => isFailure(answer.status) && rerunOn(answer);
 }

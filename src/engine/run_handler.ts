@@ -183,7 +183,7 @@ async function callHandler(
       `The handler must return a final Response: got ${show(response)}`,
     );
   }
-  return { response, mayRerun: rerunsOn?.(response) === true };
+  return { response, mayRerun: Boolean(await rerunsOn?.(response)) };
 }
 
 async function openAnswer(response: Response, signal: AbortSignal): Promise<{

@@ -251,3 +251,24 @@ test("each run gets the credentials of the call that began it", async () => {
     assertEquals(seen(), ["old", "id=3", "old"]);
   }
 });
+
+test("a test of the answer may be async or truthy, and never reruns a success", async () => {
+  const tests = [
+    (answer) => !answer.ok,
+    (answer) => answer.headers.get("retry-after"),
+    async (answer) => await answer.clone().text() === "later",
+  ];
+  await Promise.all(tests.map(async (rerunOn) => {
+    using server = splitServer(() =>
+      new Response("later", {
+        status: [429, 303][server.runs - 1] ?? 200,
+        headers: { "retry-after": "0" },
+      }), { rerunOn });
+    const response = await post(server, BYTES);
+    assertEquals([response.status, await response.text(), server.runs], [
+      303,
+      "later",
+      2,
+    ], `${rerunOn}`);
+  }));
+});
