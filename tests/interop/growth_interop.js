@@ -113,7 +113,7 @@ test("however a proxy refuses a grown packet, that costs one try", async () => {
 
 test("a grown packet that comes out of a proxy late is shut out", async () => {
   using server = splitServer(hashing, { maxRequestBytes: FILE.size });
-  // The late packet is the first grown one, or follows one that has passed.
+  // The first of them has no id yet, and the second follows one that has passed.
   for (const [passes, resumeKey] of [[0], [1], [1, "secret"]]) {
     let [seen, late] = [0];
     const sizes = await upload(server, {

@@ -141,6 +141,44 @@ test("a refusal ends padded and growing requests too", async () => {
   assert(await server.isEmpty());
 });
 
+test("a page spends a call on opening only where the server screens", async () => {
+  using _ = inBrowser();
+  const body = new File([new Uint8Array(24_000_000)], "a.mp4", {
+    type: "video/mp4",
+  });
+  const ignoring = () => new Response();
+  using open = splitServer(ignoring);
+  using screening = screened(() => {}, ignoring);
+  for (const [server, isEmpty] of [[open, false], [screening, true]]) {
+    const sizes = [];
+    const response = await post(server, body, {
+      fetch(url, init) {
+        if (url.includes("maxPackets=open")) {
+          sizes.push(new Blob([init.body ?? ""]).size);
+        }
+        return fetch(url, init);
+      },
+    });
+    await response.bytes();
+    assertEquals(sizes[0] === 0, isEmpty);
+  }
+  assertEquals(
+    screening.seen.map(({ headers }) => headers.get("content-type")),
+    ["video/mp4"],
+  );
+});
+
+test("the hook never sees the offset or the length that an opening packet tells", async () => {
+  using server = screened(() => {});
+  const query =
+    `a=b&packet=1&maxPackets=open&splitOffset=3&splitLength=9&splitKey=${KEY}`;
+  await (await fetch(`${server.url}/?${query}`, {
+    method: "POST",
+    body: "abc",
+  })).bytes();
+  assertEquals(server.seen.map(({ url }) => url), [`${server.url}/?a=b`]);
+});
+
 test("a refusal cancels an endless stream", async () => {
   using server = screened(() => new Response("no", { status: 415 }));
   for (const resumeKey of [undefined, "key"]) {

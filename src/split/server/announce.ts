@@ -4,8 +4,9 @@ import type { SplitContext } from "./context.ts";
 
 /** The fields that tell a keyed client what this server takes and can do. */
 export function announce(
-  { store, caller, limits, maxPackets, longestBatch, arrivals }: SplitContext,
+  context: SplitContext,
 ): Announcement & { keyed?: true } {
+  const { store, caller, limits, maxPackets, longestBatch, arrivals } = context;
   if (caller.key === undefined) return {};
   const { maxRequestBytes, maxStoredBytes, maxOwnerBytes, idleTimeoutMs } =
     limits;
@@ -24,6 +25,7 @@ export function announce(
       status: true,
       resume: canResume(store),
       ...store.moveBody && { offset: true },
+      ...context.beforeUpload && { screen: true },
     },
   };
 }

@@ -4,7 +4,12 @@ import { codingOf, declaredBytes } from "../../internal/http.ts";
 import { SplitError } from "../../engine/error.ts";
 import type { SplitCommitment } from "../../stores/contract.ts";
 import { Fingerprint } from "../../engine/fingerprint.ts";
-import { isResumable, lengthInKey, type PacketCall } from "../wire/query.ts";
+import {
+  isResumable,
+  lengthInKey,
+  type PacketCall,
+  withoutExtras,
+} from "../wire/query.ts";
 import { Intake } from "../../engine/intake.ts";
 import type { SplitContext } from "./context.ts";
 import { readBody } from "../../engine/read_body.ts";
@@ -43,15 +48,9 @@ export async function receivePacket(
     : undefined;
   const requestLength = call.requestLength ?? lengthInKey(caller.key) ??
     (count === 1 && !coding ? declaredBytes(request.headers) : undefined);
-  // The last `splitLength` is the client's own, and the closing call will not have it.
-  if (call.requestLength !== undefined) {
-    url = url.replace(
-      /^(.*)([?&])splitLength=\d+(?:&(.*))?$/i,
-      (_, before, sign, after) =>
-        after === undefined ? before : before + sign + after,
-    );
-  }
-  const head = first ? headOfCall(request, url) : undefined;
+  const head = first
+    ? headOfCall(request, withoutExtras(url, call))
+    : undefined;
   if (head && await needsScreening(context)) {
     const refusal = await screenOpening(head, requestLength, context);
     if (refusal) return refusal;

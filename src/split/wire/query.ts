@@ -161,11 +161,25 @@ export function parseCall(query: Query, mayBeOpen: boolean): Call {
     throw malformed("maxPackets=end needs requestId, and the count as packet");
   }
   const call = { kind: "packet", index: index ?? 0, requestId, count } as const;
-  if (requestId !== undefined) {
-    return { ...call, offset: asCount(extra(query, "splitOffset")) };
-  }
+  const offset = asCount(extra(query, "splitOffset"));
+  if (requestId !== undefined) return { ...call, offset };
   if (word !== "open") return call;
-  return { ...call, requestLength: asCount(extra(query, "splitLength")) };
+  const requestLength = asCount(extra(query, "splitLength"));
+  return { ...call, offset, requestLength };
+}
+
+/** The URL without the extra parameters that `call` was read from, as its closing call will have it. */
+export function withoutExtras(url: string, call: PacketCall): string {
+  const told = { splitOffset: call.offset, splitLength: call.requestLength };
+  for (const [name, value] of Object.entries(told)) {
+    if (value === undefined) continue;
+    url = url.replace(
+      new RegExp(`^(.*)([?&])${name}=\\d+(?:&(.*))?$`, "i"),
+      (_, before, sign, after) =>
+        after === undefined ? before : before + sign + after,
+    );
+  }
+  return url;
 }
 
 /** The URL that makes `call` for the transfer with `key`. */

@@ -23,8 +23,6 @@ interface PacketPlace {
   offset: number;
 }
 
-/** The body starts here, after the empty packet that opens the transfer. */
-const FIRST_INDEX = 1;
 /**
  * A packet leaves after this long even if it is not full, lest a slow source let
  * the transfer expire.
@@ -51,9 +49,11 @@ export async function openTransfer(sender: PacketSender): Promise<number> {
 /** Sends the packets of one request with an open count. */
 export class OpenRequest {
   #sender: PacketSender;
-  #requestId: number;
+  #requestId: number | undefined;
   #stored: StoredPackets | undefined;
-  #next: PacketPlace = { index: FIRST_INDEX, offset: 0 };
+  /** The index of the packet with the body's first bytes. */
+  #firstIndex: number;
+  #next: PacketPlace;
   /**
    * The first grown packet. It takes the last free connection, and no other packet
    * grows until it has arrived.
@@ -61,20 +61,23 @@ export class OpenRequest {
   #firstGrown: { index: number; settled: Promise<void> } | undefined;
   /** The earliest grown packet that has failed. */
   #failedAt: PacketPlace | undefined;
-  /** Whether a proxy may yet deliver a failed packet, which only a new id shuts out. */
-  #needsNewId = false;
+  /** What must be renewed so that the server refuses a failed packet that a proxy delivers late. */
+  #toRenew: "id" | "key" | undefined;
   #started = 0;
   /** Below this index, the server may hold a longer packet that is yet to be replaced. */
   #staleEnd = 0;
 
+  /** Without a `requestId`, the body's first packets open the transfer, which saves a round trip. */
   constructor(
     sender: PacketSender,
-    requestId: number,
+    requestId?: number,
     stored?: StoredPackets,
   ) {
     this.#sender = sender;
     this.#requestId = requestId;
     this.#stored = stored;
+    this.#firstIndex = requestId === undefined ? 0 : 1;
+    this.#next = { index: this.#firstIndex, offset: 0 };
     sender.totals = () => ({
       totalBytes: sender.body.size,
       totalPackets: this.#count(),
@@ -91,11 +94,11 @@ export class OpenRequest {
       while (this.#next.offset !== body.size && !this.#failedAt) {
         await this.#sendNext();
       }
-      await this.#sender.drain();
+      if (this.#toRenew !== "key") await this.#sender.drain();
       if (!this.#failedAt) break;
       if (!await this.#goBack(this.#failedAt)) return "again";
     }
-    const [requestId, count] = [this.#requestId, this.#next.index];
+    const [requestId, count] = [this.#requestId!, this.#next.index];
     await retrier.deliver({ kind: "seal", requestId, count }, EMPTY);
     return retrier.answer;
   }
@@ -105,7 +108,7 @@ export class OpenRequest {
     const { index, offset } = this.#next;
     const { body, packetSize } = this.#sender;
     const rest = (body.size ?? offset) - offset;
-    return index - FIRST_INDEX +
+    return index - this.#firstIndex +
       Math.ceil(rest / packetSize.bytes);
   }
 
@@ -154,7 +157,11 @@ export class OpenRequest {
     ) {
       await this.#firstGrown.settled;
     }
-    await this.#sender.awaitRoom();
+    // A new id cannot shut out a packet that was sent without one, so no such packet may
+    // follow the first grown one.
+    await this.#sender.awaitRoom(
+      this.#requestId === undefined ? BROWSER_CONNECTIONS : Infinity,
+    );
   }
 
   async #sizeFor(storedLength: number | undefined): Promise<number> {
@@ -184,7 +191,8 @@ export class OpenRequest {
   ): Promise<void> {
     this.#started++;
     const call = { ...packetCall(index, this.#requestId), offset };
-    await this.#sender.send(call, payload, isGrown);
+    const { id } = await this.#sender.send(call, payload, isGrown);
+    this.#requestId ??= id;
   }
 
   /** Sends a packet of an unproven size with none after it, so that it can be cut anew if refused. */
@@ -201,10 +209,11 @@ export class OpenRequest {
 
   /** A grown packet gets one try. However that fails, smaller ones take its place. */
   #startGrown(place: PacketPlace, payload: Payload): void {
+    const hasId = this.#requestId !== undefined;
     const settled = this.#deliver(place, payload, true).catch((error) => {
       if (!(error instanceof CallFailure) || endsTransfer(error)) throw error;
       this.#sender.packetSize.refuseGrowth();
-      this.#needsNewId ||= !error.isCap;
+      if (!error.isCap) this.#toRenew = hasId ? this.#toRenew ?? "id" : "key";
       if (place.index < (this.#failedAt?.index ?? Infinity)) {
         this.#failedAt = place;
       }
@@ -217,9 +226,9 @@ export class OpenRequest {
   async #goBack(place: PacketPlace): Promise<boolean> {
     const { session } = this.#sender;
     // A later packet that was repeated may also have a copy that arrives late.
-    if (this.#needsNewId || this.#next.index > place.index + 1) {
+    if (this.#toRenew || this.#next.index > place.index + 1) {
       // Another call may have used a `resumeKey` meanwhile, so all is compared again.
-      if (session.isResumable) return false;
+      if (this.#toRenew === "key" || session.isResumable) return false;
       const reply = await session.ask({ kind: "resume" });
       if (
         reply instanceof CallFailure || reply.status !== "receiving" ||
@@ -229,9 +238,8 @@ export class OpenRequest {
     }
     this.#staleEnd = this.#next.index;
     this.#next = place;
-    this.#failedAt = undefined;
-    this.#needsNewId = false;
-    this.#sender.rewindProgress(place.offset, place.index - FIRST_INDEX);
+    this.#failedAt = this.#toRenew = undefined;
+    this.#sender.rewindProgress(place.offset, place.index - this.#firstIndex);
     return true;
   }
 }

@@ -50,8 +50,9 @@ export class PacketSender {
     const mayBeCapped = (): boolean =>
       length > packetSize.provenBytes && packetSize.mayShrink(length) &&
       this.body.canRewind();
-    const tellsOffset = call.requestId !== undefined &&
-      this.session.announced.offers?.offset;
+    // The handler sees the URL of a first packet, unless the count is open.
+    const tellsOffset = this.session.announced.offers?.offset &&
+      (call.requestId !== undefined || call.count === Infinity);
     const reply = await retrier.deliver(
       tellsOffset ? { ...call, offset } : call,
       payload,
@@ -92,11 +93,11 @@ export class PacketSender {
     onProgress?.({ phase: "upload", ...done, ...this.totals() });
   }
 
-  /** Waits until another packet may start. */
-  async awaitRoom(): Promise<void> {
+  /** Waits until another packet may start, with fewer than `most` under way. */
+  async awaitRoom(most = Infinity): Promise<void> {
     while (
       this.#pending.size >=
-        Math.min(this.#concurrency.calls, this.session.maxCalls)
+        Math.min(this.#concurrency.calls, this.session.maxCalls, most)
     ) {
       await Promise.race(this.#pending);
     }

@@ -24,7 +24,7 @@ export interface SentRequest {
 }
 
 const MOST_FRESH_STARTS = 3;
-/** For a smaller body, larger packets save less than the three round trips of an open count. */
+/** For a smaller body, larger packets save less than the two round trips of an open count. */
 const WORTH_GROWING_BYTES = 24_000_000;
 
 /** Sends the whole body. If that fails, the transfer is released, unless it can be resumed. */
@@ -45,7 +45,10 @@ export async function sendRequest(
     ) {
       const reply = await sender.session.ask({ kind: "status" });
       if (!(reply instanceof CallFailure) && reply.offers?.resume) {
-        return await new OpenRequest(sender, await openTransfer(sender)).send();
+        // An empty first packet costs a round trip, but a refusal then wastes no bytes.
+        const opensFirst = !packetSize.mayGrow || reply.offers.screen;
+        const id = opensFirst ? await openTransfer(sender) : undefined;
+        return await new OpenRequest(sender, id).send();
       }
     }
     const sized = await withSize(body);
