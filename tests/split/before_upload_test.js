@@ -179,6 +179,26 @@ test("the hook never sees the offset or the length that an opening packet tells"
   assertEquals(server.seen.map(({ url }) => url), [`${server.url}/?a=b`]);
 });
 
+test("a plain client that goes on after a refusal reaches no other transfer", async () => {
+  using server = splitServer(echo, {
+    ids: "sequential",
+    beforeUpload: ({ url }) =>
+      url.includes("bad") ? new Response("no") : undefined,
+  });
+  const send = async (query, body) =>
+    (await fetch(`${server.url}/?${query}&maxPackets=2`, {
+      method: "POST",
+      body,
+    })).json();
+  const good = await send("packet=0", "a");
+  const bad = await send("bad&packet=0", "x");
+  assertEquals(
+    (await send(`bad&requestId=${bad.id}&packet=1`, "y")).status,
+    "error",
+  );
+  assertEquals((await send(`requestId=${good.id}&packet=1`, "b")).packet, "ab");
+});
+
 test("a refusal cancels an endless stream", async () => {
   using server = screened(() => new Response("no", { status: 415 }));
   for (const resumeKey of [undefined, "key"]) {

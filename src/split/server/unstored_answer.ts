@@ -21,7 +21,8 @@ export function sendRefusal(
   }
   return formatEnvelope({
     status: "success",
-    id: 0,
+    // A plain client may send its other packets to this id, so no transfer may have it.
+    id: -1,
     currentPacket: 0,
     maxPackets: 1,
     packet,
