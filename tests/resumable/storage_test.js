@@ -15,16 +15,16 @@ import {
 const test = testWith("net", "read", "write");
 
 /** Runs `use` against a server on the folder, and then stops it. */
-async function withServer(dir, use) {
+async function withServer(dir, use, options) {
   await using store = new FileStore({ dir: dir.root });
-  using server = uploadServer({ store });
+  using server = uploadServer({ store, ...options });
   return await use(server);
 }
 
 /** Fills the folder with uploads of format 1, and gives a client for each. */
-function unpackFixture(dir, edit = (content) => content) {
+function unpackFixture(dir, fixture, edit = (content) => content) {
   const { urls, files } = JSON.parse(
-    Deno.readTextFileSync(inProject("tests/resumable/uploads_v1.json")),
+    Deno.readTextFileSync(inProject(`tests/resumable/${fixture}.json`)),
   );
   for (const [name, content] of Object.entries(files)) {
     Deno.mkdirSync(dir.path(name.replace(/[^/]*$/, "")), { recursive: true });
@@ -55,7 +55,7 @@ test("a restart between the last byte and the run loses nothing", async () => {
 
 test("uploads of format 1 open whole", async () => {
   using dir = tempDir();
-  const find = unpackFixture(dir);
+  const find = unpackFixture(dir, "uploads_v1");
   await withServer(dir, async (server) => {
     const metadata = "filename YS50eHQ=";
     const states = {
@@ -89,10 +89,36 @@ test("uploads of format 1 open whole", async () => {
   });
 });
 
+test("the optional fields of format 1 keep their meaning", async () => {
+  using dir = tempDir();
+  const find = unpackFixture(dir, "uploads_v1_optional");
+  // An upload that was approved is not screened again.
+  const beforeUpload = () => new Response("No", { status: 403 });
+  await withServer(dir, async (server) => {
+    const ended = [
+      ["saved", 2, 303],
+      ["unread", 1, 303],
+      ["savedReceipt", 2, 410],
+      ["unreadReceipt", 1, 410],
+    ];
+    for (const [name, offset, status] of ended) {
+      assertEquals(await find(name, server).offset(), offset, name);
+      assertReply(await find(name, server).answer(), status);
+    }
+    for (const name of ["approved", "deferred", "kept"]) {
+      const upload = find(name, server);
+      assertEquals(await upload.offset(), 1, name);
+      assertThanked(await upload.finish(1, "b", { "upload-length": 2 }), TUS);
+    }
+    assertEquals(server.bodies(), ["ab", "ab", "ab"]);
+  }, { beforeUpload, rerunOn: [503] });
+});
+
 test("an upload of a later format is refused, and kept", async () => {
   using dir = tempDir();
   const find = unpackFixture(
     dir,
+    "uploads_v1",
     (content) => content.replace('\\"version\\":1', '\\"version\\":2'),
   );
   await withServer(dir, async (server) => {
