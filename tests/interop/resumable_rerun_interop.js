@@ -31,11 +31,14 @@ const WAYS = [
 async function site(stores, statuses, { rerunOn = [503], front } = {}) {
   const dir = tempDir();
   const [saved, errors] = [[], []];
+  let running = 0;
   const handler = async (request) => {
+    assertEquals(++running, 1, "the runs at once");
     await saveBody(request, dir.path("file"));
     saved.push(await Deno.readFile(dir.path("file")));
     const status = statuses[saved.length - 1];
-    link.onRun?.(status);
+    link.onRun?.();
+    running--;
     return new Response("Answer", { status, headers: { location: "/next" } });
   };
   const servers = stores.map((store) => {
@@ -123,6 +126,18 @@ testStores("a final failure is told, and then ends", async (stores) => {
   await app.send({ uploadUrl });
   app.assertRuns(3);
 });
+
+testStores(
+  "tries at once never overlap, or follow a success",
+  async (stores) => {
+    using app = await site(stores, [503, 503, 503, 503, 200]);
+    let uploadUrl;
+    const onChunk = ({ url }) => uploadUrl = url;
+    await assertRejects(() => app.send({ onChunk, retryDelays: null }));
+    await Promise.all([1, 2, 3, 4].map(() => app.send({ uploadUrl })));
+    app.assertRuns(5, 1.1);
+  },
+);
 
 Deno.test("a restart between tries costs no resend", async () => {
   using dir = tempDir();
