@@ -15,6 +15,9 @@ export const bodyMovers: WeakMap<
   (path: string) => Promise<boolean>
 > = new WeakMap();
 
+/** The bodies that have given their last byte, or have been moved. */
+export const takenBodies: WeakSet<ReadableStream<Uint8Array>> = new WeakSet();
+
 /** Makes the request for the handler. It carries `signal`, and can be read until `ended` aborts. */
 export function rebuildRequest(
   head: RequestHead,
@@ -36,11 +39,13 @@ export function rebuildRequest(
   const chunks = keep
     ? store.readAll!(caller, whole)
     : store.takeAll?.(caller, whole) ?? takeEach(whole, context);
-  const body = streamOf(chunks, ended, store.takeAll !== undefined);
+  const body = streamOf(chunks, whole.bytes, ended, !!store.takeAll);
   if (store.moveBody) {
-    bodyMovers.set(body, (path) => {
-      if (ended.aborted) return Promise.reject(transferEnded());
-      return store.moveBody!(caller, whole, path, { keep });
+    bodyMovers.set(body, async (path) => {
+      if (ended.aborted) throw transferEnded();
+      const isMoved = await store.moveBody!(caller, whole, path, { keep });
+      if (isMoved) takenBodies.add(body);
+      return isMoved;
     });
   }
   const init = { headers, signal, body, duplex: "half" };
@@ -50,6 +55,7 @@ export function rebuildRequest(
 /** Nothing is taken before the first read, so that an unread body can still be moved. */
 function streamOf(
   source: AsyncIterable<Uint8Array>,
+  bytesLeft: number,
   ended: AbortSignal,
   readsAhead: boolean,
 ): ReadableStream<Uint8Array> {
@@ -58,21 +64,24 @@ function streamOf(
   // A handler that stops reading must not leave a file open.
   const close = (): void => void chunks.return?.().catch(ignore);
   ended.addEventListener("abort", close);
-  return new ReadableStream({
+  const body: ReadableStream<Uint8Array> = new ReadableStream({
     type: "bytes",
     async pull(controller) {
       for (let next; !(next = await (ahead ?? chunks.next())).done;) {
         // Bytes from a disk or a bucket are fetched while the handler has the ones before.
         if (readsAhead) (ahead = chunks.next()).catch(ignore);
         if (next.value.length === 0) continue;
+        if ((bytesLeft -= next.value.length) === 0) takenBodies.add(body);
         return controller.enqueue(next.value as Uint8Array<ArrayBuffer>);
       }
       if (ended.aborted) throw transferEnded();
+      takenBodies.add(body);
       controller.close();
       controller.byobRequest?.respond(0);
     },
     cancel: close,
   }, { highWaterMark: 0 });
+  return body;
 }
 
 async function* takeEach(

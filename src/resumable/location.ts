@@ -31,7 +31,7 @@ export async function locationOf(
     `${query ? `${query}&` : "?"}${PARAMETER}=${id}`;
   try {
     const given = await publicUrl();
-    if (given !== undefined) {
+    if (given !== undefined && given !== null) {
       const url = parsePublicUrl(given);
       return url.origin + url.pathname + withId(url.search || search);
     }

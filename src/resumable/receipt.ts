@@ -80,7 +80,7 @@ export async function readReceipt(
   const gone = { id: 0, count: 1, summary: JSON.stringify(summary), packet };
   return {
     ...readAnswer(gone, context),
-    hasSucceeded: hasSucceeded,
+    hasSucceeded,
     receipt: { text, isWhole: false },
   };
 }

@@ -11,7 +11,7 @@ export interface UploadFacts {
 /** What is stored of an upload beside its answer. */
 export interface RunFacts extends UploadFacts {
   length: number;
-  /** Whether the handler took the body. It is noted only for a 303. */
+  /** Whether the handler took the whole body. It is noted only for a 303. */
   wasRead?: boolean;
 }
 

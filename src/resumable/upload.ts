@@ -4,6 +4,7 @@ import { pollRun } from "../engine/poll_run.ts";
 import { Intake, seal } from "../engine/intake.ts";
 import type { Context } from "../engine/options.ts";
 import type { RequestHead } from "../engine/head.ts";
+import { takenBodies } from "../engine/rebuild_request.ts";
 import { refuse } from "../engine/refusals.ts";
 import { type KeptRequest, runHandler } from "../engine/run_handler.ts";
 import { toResponse } from "../engine/short_answer.ts";
@@ -194,7 +195,8 @@ function runUpload(
     const { body } = request;
     const answer = await context.handle(request);
     if (answer?.status === 303) {
-      facts.wasRead = request.bodyUsed || body?.locked;
+      // `bodyUsed` is also true of a body that was cancelled, or put in another Request.
+      facts.wasRead = body !== null && takenBodies.has(body);
     }
     return answer;
   };

@@ -25,7 +25,9 @@ test("publicUrl makes Location absolute", async () => {
       (_, info) => `http://${info.remoteAddr.hostname}`,
       "http://127.0.0.1/?x=1&",
     ],
+    [" HTTPS://u:p@A.test:443/ü p?\r\n", "https://a.test/%C3%BC%20p?x=1&"],
     [() => Promise.resolve(undefined), "./files?x=1&"],
+    [({ headers }) => headers.get("x-public-url"), "./files?x=1&"],
   ];
   for (const [publicUrl, start] of cases) {
     using server = uploadServer({ publicUrl });
@@ -136,6 +138,39 @@ test("a 303 is a success if the handler took the file", async () => {
         isSaved,
       );
     }
+  }
+});
+
+test("a 303 is no success unless the last byte was taken", async () => {
+  const readOnce = ({ body }) => body.getReader().read();
+  const uses = [
+    [false, ({ body }) => body.cancel()],
+    [false, ({ body }) => body.getReader()],
+    [false, (request) => new Request(request, { headers: { "x-a": "1" } })],
+    [false, (request) => request.clone()],
+    [false, readOnce, ["a", "b"]],
+    [false, ({ body }) => body.cancel(), [""]],
+    [true, readOnce],
+    [true, (request) => request.text(), [""]],
+    [true, (request) => new Request(request).text()],
+    [true, (request) => request.clone().text()],
+  ];
+  for (const [isTaken, use, pieces = ["ab"]] of uses) {
+    const handler = async (request) => {
+      await use(request);
+      await new Promise((resolve) => setTimeout(resolve));
+      return Response.redirect("http://127.0.0.1/sign-in", 303);
+    };
+    using server = uploadServer({
+      wrap: (_, options) => withResumableUploads(handler, options),
+    });
+    const upload = await server.speak(TUS).start();
+    const length = { "upload-length": pieces.join("").length };
+    let reply;
+    for (const [offset, piece] of pieces.entries()) {
+      reply = await upload.append(offset, piece, length);
+    }
+    assertEquals(reply.status, isTaken ? 204 : 303, String(use));
   }
 });
 
