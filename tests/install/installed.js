@@ -87,7 +87,6 @@ installTest(
         "install",
         "-g",
         "-A",
-
         "--root",
         dir.root,
       ],
