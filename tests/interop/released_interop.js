@@ -202,14 +202,32 @@ async function namesIn(path) {
     cwd: inProject(""),
   });
   const [{ symbols }] = Object.values(JSON.parse(stdout).nodes);
-  return (symbols ?? []).flatMap(({ name, declarations }) => [
-    name,
-    ...declarations.flatMap((
-      { def },
-    ) => [...def?.properties ?? [], ...def?.methods ?? []])
-      .map((member) => `${name}.${member.name}`),
+  // The command's entry point would run, and it exports nothing.
+  const values = symbols?.length ? await import(pathToFileURL(path).href) : {};
+  const membersOf = ({ name, declarations }) => [
+    ...methodsOf(values[name]?.prototype),
+    ...declarations.flatMap(({ def = {} }) => [
+      ...[...def.properties ?? [], ...def.methods ?? []].map(({ name }) =>
+        name
+      ),
+      ...symbols.filter((base) =>
+        base.name !== name &&
+        JSON.stringify(def.extends ?? "").includes(`"${base.name}"`)
+      ).flatMap(membersOf),
+    ]),
+  ];
+  return (symbols ?? []).flatMap((symbol) => [
+    symbol.name,
+    ...membersOf(symbol).map((member) => `${symbol.name}.${member}`),
   ]);
 }
+
+/** `deno doc` leaves out what a class inherits from one that is not exported. */
+const methodsOf = (prototype) =>
+  !prototype || prototype === Object.prototype ? [] : [
+    ...Object.getOwnPropertyNames(prototype),
+    ...methodsOf(Object.getPrototypeOf(prototype)),
+  ];
 
 Deno.test("every released entry point, export and member still exists", async () => {
   const [before, now] = [entryPoints(release.path), entryPoints(inProject)];
