@@ -37,6 +37,9 @@ export async function fingerprintOf(texts: string[]): Promise<string> {
 }
 
 async function sha256(bytes: Uint8Array): Promise<Uint8Array> {
+  // Web Crypto copies the bytes first, which costs a third of the time.
+  const nodeCrypto = globalThis.process?.getBuiltinModule?.("node:crypto");
+  if (nodeCrypto) return nodeCrypto.createHash("sha256").update(bytes).digest();
   const source = bytes as Uint8Array<ArrayBuffer>;
   return new Uint8Array(await crypto.subtle.digest("SHA-256", source));
 }

@@ -212,7 +212,7 @@ export function roomContract(define) {
           uploads.push(created.upload);
         }
         for (const upload of [uploads[0], uploads[2]]) {
-          assertReply(await upload.call("GET"), 200, { text });
+          assertReply(await upload.answer(), 200, { text });
         }
         assertEquals((await store.usage()).transfers, 3);
       },
@@ -230,7 +230,7 @@ export function roomContract(define) {
       assertEquals(await upload.offset(), 2);
       assertThanked(await upload.finish(2, ""), upload.protocol);
     }
-    assertReply(await uploads[0].call("GET"), 200, {
+    assertReply(await uploads[0].answer(), 200, {
       text: "Thanks",
       "x-id": 7,
     });
@@ -300,14 +300,14 @@ export function quietContract(define) {
         const upload = await server.speak(TUS).start(2);
         await upload.finish(0, "ab");
         await (await server.speak(TUS).start(2)).call("DELETE");
-        assertReply(await upload.call("GET"), status, { text });
+        assertReply(await upload.answer(), status, { text });
         pass(FIVE_MINUTES);
         assertReply(await server.speak(TUS).create(2), 201);
         const offset = await upload.offset();
         assertEquals(offset, status === 200 ? 2 : 1);
         const repeat = await upload.finish(offset, "ab".slice(offset));
         assertReply(repeat, status === 200 ? 204 : 410);
-        assertReply(await upload.call("GET"), 410, {
+        assertReply(await upload.answer(), 410, {
           text: RegExp(`${status}`),
         });
         assertEquals(server.seen.length, 1);

@@ -32,9 +32,9 @@ export async function assertOpensWhole(store, urls, pass) {
   assertEquals(await count(), 8);
 
   // The receipts of uploads that were dropped.
-  assertReply(await upload("droppedShort").call("GET"), 200, { text: "Hi" });
+  assertReply(await upload("droppedShort").answer(), 200, { text: "Hi" });
   assertEquals(await upload("droppedLong").offset(), 2);
-  assertReply(await upload("droppedLong").call("GET"), 410, { text: /200/ });
+  assertReply(await upload("droppedLong").answer(), 410, { text: /200/ });
   assertReply(await upload("gaveWay").finish(0, "ab"), 409);
 
   // Two requests wait, so the refusal of a third drops the smallest.
@@ -61,7 +61,7 @@ export async function assertOpensWhole(store, urls, pass) {
   assertReply(await narrow.speak(TUS).create(2), 201);
   assertEquals(await store.inspect(callerOf("kept")), "unknownRequest");
   assertEquals(await count(), 4);
-  assertReply(await upload("short").call("GET"), 200, { text: "Hi" });
-  assertReply(await upload("long").call("GET"), 200, { text: /^a{2100}$/ });
+  assertReply(await upload("short").answer(), 200, { text: "Hi" });
+  assertReply(await upload("long").answer(), 200, { text: /^a{2100}$/ });
   assertEquals(server.seen, []);
 }
