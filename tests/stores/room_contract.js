@@ -288,7 +288,7 @@ export function quietContract(define) {
 
   for (const status of [200, 422]) {
     define(
-      `keeps a long ${status} to an upload for a while, and then its outcome`,
+      `keeps a long ${status} to an upload for a while, and then only a success`,
       async (store, pass) => {
         const text = "a".repeat(3000);
         using server = uploadServer({
@@ -303,13 +303,14 @@ export function quietContract(define) {
         assertReply(await upload.answer(), status, { text });
         pass(FIVE_MINUTES);
         assertReply(await server.speak(TUS).create(2), 201);
-        const offset = await upload.offset();
-        assertEquals(offset, status === 200 ? 2 : 1);
-        const repeat = await upload.finish(offset, "ab".slice(offset));
-        assertReply(repeat, status === 200 ? 204 : 410);
-        assertReply(await upload.answer(), 410, {
-          text: RegExp(`${status}`),
-        });
+        if (status === 200) {
+          assertEquals(await upload.offset(), 2);
+          assertReply(await upload.finish(2, ""), 204);
+          assertReply(await upload.answer(), 410, { text: /200/ });
+        } else {
+          // A failure that its client was told has ended the upload by now.
+          assertReply(await upload.head(), 404);
+        }
         assertEquals(server.seen.length, 1);
       },
     );

@@ -83,8 +83,6 @@ export function client(protocol, url, send = fetch) {
       self.call("PATCH", appending(offset, false, headers), body),
     finish: (offset, body, headers) =>
       self.call("PATCH", appending(offset, true, headers), body),
-    /** A GET with `Tus-Resumable` would ask for the offset. */
-    answer: () => self.call("GET", { "tus-resumable": undefined }),
     head: (headers) => self.call("HEAD", headers),
     /** A GET from outside tus. */
     answer: () => self.call("GET", { "tus-resumable": undefined }),
