@@ -19,6 +19,7 @@ import { corsFor } from "./serve/cors.ts";
 import { folderHandler } from "./serve/folder.ts";
 import { gatewayHandler, type Screen } from "./serve/gateway.ts";
 import { type Handler, type Info, listen } from "./serve/listen.ts";
+import { refuseDroppedBody } from "./serve/malformed.ts";
 import { publicUrlFor } from "./serve/public_url.ts";
 import { rerunOnFor } from "./serve/rerun.ts";
 import { openLastingStore } from "./serve/store.ts";
@@ -125,6 +126,8 @@ async function run(args: Arguments): Promise<void> {
   const split = withSplitRequests(inner, { ...options, store });
   const stopping = interruption();
   const handler: Handler = async (request, info) => {
+    const refusal = backend && refuseDroppedBody(request);
+    if (refusal) return refusal;
     if (!backend || !asksForWebSocket(request)) return split(request, info);
     const { passWebSocket } = await import("./serve/web_socket.ts");
     return passWebSocket(backend, request, info, stopping);

@@ -80,7 +80,7 @@ test("what cannot be passed on as it was meant is refused", async () => {
     await assertStatus(400, "GET /x", `Host: ${host}`);
   }
   const chunks = "1\r\na\r\n0\r\n\r\n";
-  for (const line of ["GET /", "HEAD /"]) {
+  for (const line of ["GET /", "HEAD /", "GET /?maxPackets=1"]) {
     await assertStatus(400, line, "Host: a\r\nContent-Length: 1", "a");
     await assertStatus(
       400,

@@ -9,7 +9,6 @@ import { wasCutShort } from "../../internal/body_end.ts";
 import type { Backend } from "./backend.ts";
 import { mayHaveBeenSent, wasOnKeptConnection } from "./backend_socket.ts";
 import type { Handler, Info } from "./listen.ts";
-import { refuseDroppedBody } from "./malformed.ts";
 
 type Chunks = AsyncIterable<Uint8Array>;
 
@@ -42,9 +41,7 @@ export function gatewayHandler(backend: Backend, screen?: Screen): Handler {
     } catch (error) {
       return backend.toFailure(error, signal, { mayHaveArrived: false });
     }
-    const refusal = body
-      ? await screen?.(request, info)
-      : refuseDroppedBody(request);
+    const refusal = body && await screen?.(request, info);
     if (refusal) return refusal;
     const headers = backend.headersFor(request, info);
     // The framing must match what is sent, or a body could pass for a request.
