@@ -77,6 +77,10 @@ async function streamTo(
   reader: BodyReader | undefined,
 ): Promise<void> {
   const fs = globalThis.process.getBuiltinModule("node:fs").promises;
+  // The rename would fail too, but only after the body had been used up.
+  if ((await fs.lstat(target).catch(ignore))?.isDirectory()) {
+    throw new Error(`Cannot save the body: ${show(target)} is a folder`);
+  }
   const draft = nameBeside(target);
   const file = await fs.open(draft, "wx");
   try {

@@ -46,7 +46,7 @@ test("saveBody leaves the folder as it was after any failure", async () => {
       [requestOf(ReadableStream.from(["text"])), "file", "must give bytes"],
       [requestOf("a", { headers: { "content-length": 2 } }), "file", "broke"],
       [requestOf("a", { signal: AbortSignal.abort() }), "file", "broke"],
-      [requestOf("a"), "folder", "EISDIR"],
+      [requestOf("a"), "folder", "is a folder"],
       [requestOf("a"), "new/", "file's path"],
     ]
   ) {
@@ -60,10 +60,11 @@ test("saveBody leaves the folder as it was after any failure", async () => {
   }
 });
 
-test("saveBody can be tried again after a folder was missing", async () => {
+test("saveBody can be tried again after a wrong path", async () => {
   using dir = tempDir();
   using server = splitServer(async (request) => {
     await assertRejects(() => saveBody(request, dir.path("missing/file")));
+    await assertRejects(() => saveBody(request, dir.root));
     await saveBody(request, dir.path("file"));
     return new Response("saved");
   });

@@ -229,3 +229,30 @@ test("saveBody moves what splitFetch sends, and copies it under rerunOn", async 
     }
   }
 });
+
+test("a file that is cut or removed while a packet is written is not moved", async () => {
+  const { write } = Deno.FsFile.prototype;
+  const SIZE = 50_000;
+  for (
+    const harm of [
+      (path) => Deno.truncateSync(path, 0),
+      (path) => Deno.truncateSync(path, SIZE / 2),
+      (path) => Deno.removeSync(path),
+    ]
+  ) {
+    await using sent = request();
+    await sent.put(0, randomBytes(SIZE));
+    const second = await sent.begin(1, randomBytes(SIZE), SIZE);
+    Deno.FsFile.prototype.write = function (bytes) {
+      Deno.FsFile.prototype.write = write;
+      harm(sent.bodyPath());
+      return write.call(this, bytes);
+    };
+    await second.commit();
+    await sent.put(2, randomBytes(SIZE), 2 * SIZE);
+    const whole = await sent.seal(3);
+    assertEquals(await sent.move(whole), false);
+    const chunks = sent.store.takeAll(sent.caller, whole);
+    await assertRejects(() => Array.fromAsync(chunks), Error, "damaged");
+  }
+});

@@ -6,7 +6,10 @@ import type { BodyFile } from "./body_file.ts";
 import { type FileSpan, quietly } from "./disk.ts";
 import { lengthOf } from "./extents.ts";
 import type { Folder } from "./folder.ts";
-import { readPacket } from "./packet_file.ts";
+import { isIntact, readPacket } from "./packet_file.ts";
+
+/** The unit in which `stat` counts a file's blocks. */
+const BLOCK_BYTES = 512;
 
 /** A packet that is not wholly in the body file, and where it belongs there. */
 interface Straggler {
@@ -25,7 +28,11 @@ export async function moveBodyFile(
   const stragglers = findStragglers(transfer, body);
   if (!stragglers) return false;
   const { dev, mode, gid } = newFileBeside(target);
-  if (dev !== Deno.statSync(body.path).dev) return false;
+  const stored = Deno.statSync(body.path);
+  if (dev !== stored.dev) return false;
+  if (mayLackBytes(stored, body) && !await areIntact(transfer, folder)) {
+    return false;
+  }
   const { requestBytes } = transfer;
   try {
     await body.change(async () => {
@@ -76,6 +83,29 @@ function findStragglers(
   // Any other extent belongs to an abandoned intake whose last write has not ended.
   if (placed !== body.extents.bytes) return;
   return 2 * placed > requestBytes ? stragglers : undefined;
+}
+
+/**
+ * A file that was cut or removed during one of the store's own writes shows no
+ * change of time, but it has holes. A compressed file also takes fewer blocks.
+ */
+function mayLackBytes(
+  { size, blocks }: Deno.FileInfo,
+  { extents }: BodyFile,
+): boolean {
+  return size < extents.end ||
+    (blocks ?? Infinity) * BLOCK_BYTES < extents.bytes;
+}
+
+async function areIntact(
+  transfer: Transfer<FileSpan>,
+  folder: Folder,
+): Promise<boolean> {
+  for (const [index, { bytes: span }] of transfer.packets) {
+    const paths = folder.packetPaths(transfer, index);
+    if (!await isIntact(paths, span)) return false;
+  }
+  return transfer.state === "running" && !folder.isClosed;
 }
 
 /** Makes a file for a moment, to learn what the umask and the folder give a new one. */
