@@ -8,7 +8,6 @@ import type { Context } from "./options.ts";
 
 /**
  * For each body that its store can move to a path, the function that tries it.
- * The key is the stream, which survives `new Request(request)`.
  */
 export const bodyMovers: WeakMap<
   ReadableStream<Uint8Array>,

@@ -7,7 +7,7 @@ import { AnswerCutter } from "./answer_cutter.ts";
 import { decodeAnswer, readBytes } from "./decode_answer.ts";
 import { SplitError } from "./error.ts";
 import { refuse } from "./refusals.ts";
-import { rebuildRequest } from "./rebuild_request.ts";
+import { rebuildRequest, takenBodies } from "./rebuild_request.ts";
 import type { RequestHead } from "./head.ts";
 import { screenWhole } from "./screen.ts";
 import { readShortAnswer, type ShortAnswer } from "./short_answer.ts";
@@ -160,6 +160,7 @@ async function produceAnswer(
       async () => reader && await readBytes(reader).catch(handlerFailed),
       whole.transfer,
       context,
+      () => freeRequest(request, whole, context),
     );
     return {
       httpStatus: response.status,
@@ -169,6 +170,19 @@ async function produceAnswer(
   } finally {
     cancel();
   }
+}
+
+/** Frees a request that was kept for a rerun, once the handler has read all of it. */
+async function freeRequest(
+  { body }: Request,
+  { transfer, count }: SplitWholeRequest,
+  { store, caller, rerunsOn }: Context,
+): Promise<boolean> {
+  if (!rerunsOn || !body || !takenBodies.has(body)) return false;
+  for (let index = 0; index < count; index++) {
+    if (!await store.take(caller, transfer, index)) return false;
+  }
+  return true;
 }
 
 /** A late `refusal` by `beforeUpload` takes the place of the handler's answer. */

@@ -7,12 +7,13 @@ import { refuse, tooLarge } from "./refusals.ts";
 const STEP_BYTES = 512 * 1024;
 const STEP_PACKETS = 256;
 
-/** Stores all that `nextChunk` gives, or throws why it cannot. */
+/** Stores all that `nextChunk` gives, or throws why it cannot. `makeRoom` says whether it freed any. */
 export async function storeAnswer(
   cutter: AnswerCutter,
   nextChunk: () => Promise<Uint8Array | undefined>,
   transfer: string,
   { store, caller, responsePacketSize, maxResponseBytes }: Context,
+  makeRoom: () => Promise<boolean>,
 ): Promise<void> {
   const perStep = Math.min(STEP_BYTES / responsePacketSize, STEP_PACKETS);
   const pending: Uint8Array[] = [];
@@ -26,7 +27,11 @@ export async function storeAnswer(
     }
   };
   const flush = async (): Promise<void> => {
-    const outcome = await store.append(caller, transfer, pending.splice(0));
+    const packets = pending.splice(0);
+    let outcome = await store.append(caller, transfer, packets);
+    if (outcome !== "appended" && await makeRoom()) {
+      outcome = await store.append(caller, transfer, packets);
+    }
     if (outcome === "appended") return;
     const { status, message } = refuse(outcome, caller.limits);
     // A full store must not give 503 here, which would promise that no handler has run.

@@ -132,3 +132,17 @@ test("a request that the backend may have had is not kept, whatever is listed", 
     "--rerun-on must list",
   );
 });
+
+test("a request that the backend has read makes room for its answer", async () => {
+  using upstream = serve(async (request) =>
+    new Response(await request.bytes())
+  );
+  using dir = tempDir();
+  for (const store of [[], ["--store-dir", dir.root]]) {
+    await using gateway = await startServe(
+      ...["--upstream", upstream.url, "--max-stored-bytes", "3MB", ...store],
+    );
+    const echo = await splitFetch(gateway.url, { method: "POST", body: BYTES });
+    assertEquals(await digestOf(await echo.bytes()), await digestOf(BYTES));
+  }
+});
