@@ -17,12 +17,15 @@ type Handler<Rest extends unknown[]> = (
 
 type NodeBindings = { incoming?: { readableDidRead?: boolean } } | undefined;
 
+type WorkerContext = { waitUntil?(work: Promise<unknown>): void } | undefined;
+
 /** A handler with its options. */
 export class Engine<Rest extends unknown[]> {
   readonly settings: Settings;
   #handler: Handler<Rest>;
   #owner: SplitRequestsOptions<Rest>["owner"];
   #beforeUpload: SplitRequestsOptions<Rest>["beforeUpload"];
+  #waitUntil: SplitRequestsOptions<Rest>["waitUntil"];
 
   /** Throws an error that names a bad argument. */
   constructor(handler: Handler<Rest>, options: SplitRequestsOptions<Rest>) {
@@ -33,6 +36,7 @@ export class Engine<Rest extends unknown[]> {
     this.#handler = handler;
     this.#owner = options.owner;
     this.#beforeUpload = options.beforeUpload;
+    this.#waitUntil = options.waitUntil;
   }
 
   /** Gathers all that is needed to reply to one call. */
@@ -75,17 +79,19 @@ export class Engine<Rest extends unknown[]> {
     const problem = error instanceof NoRoom ? "has no room" : "is unavailable";
     return new SplitError(`The server's store ${problem}`, { status: 503 });
   }
-}
 
-/** On Workers, a call is ended when its client hangs up, unless `waitUntil` is given its work. */
-export function outliveClient<T>(
-  work: Promise<T>,
-  rest: unknown[],
-): Promise<T> {
-  for (const argument of rest as { waitUntil?(work: Promise<T>): void }[]) {
-    if (typeof argument?.waitUntil === "function") argument.waitUntil(work);
+  /** A serverless host may end a call when its client hangs up, unless `waitUntil` is given its work. */
+  outliveClient<T>(work: Promise<T>, rest: Rest): Promise<T> {
+    const waitUntil = this.#waitUntil;
+    for (const argument of rest as WorkerContext[]) {
+      if (typeof argument?.waitUntil === "function") argument.waitUntil(work);
+    }
+    if (waitUntil) {
+      // The work has begun, so a failure here must not cost the client its reply.
+      (async () => await waitUntil(work))().catch(this.settings.report);
+    }
+    return work;
   }
-  return work;
 }
 
 /** A server builds the URL from the Host header, which may be anything. */

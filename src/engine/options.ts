@@ -100,7 +100,13 @@ export interface SplitRequestsOptions<Rest extends unknown[] = unknown[]> {
     | readonly number[]
     | ((answer: Response) => boolean | Promise<boolean>);
   /**
-   * Receives what the handler, `beforeUpload`, `owner` or the store threw during a transfer.
+   * Is given the work of each call, so that the host finishes it even if the client
+   * hangs up: Next.js's `after`, for one. A host that passes `waitUntil` in an
+   * argument of the handler, as Workers do, needs no option.
+   */
+  waitUntil?: (work: Promise<unknown>) => unknown;
+  /**
+   * Receives what the handler, a function among these options, or the store threw during a transfer.
    * @default {console.error}
    */
   onError?: (error: unknown) => void;
@@ -149,6 +155,7 @@ export function resolveSettings<Rest extends unknown[]>(
   const onError = checkCallback("onError", options.onError) ?? console.error;
   checkCallback("owner", options.owner);
   checkCallback("beforeUpload", options.beforeUpload);
+  checkCallback("waitUntil", options.waitUntil);
   return {
     responsePacketSize: limit("responsePacketSize", 64_000),
     maxResponseBytes: limit("maxResponseBytes", 256 * MIB),

@@ -1,5 +1,5 @@
 import { checkCallback, checkLimit } from "../internal/check_option.ts";
-import { Engine, outliveClient } from "../engine/engine.ts";
+import { Engine } from "../engine/engine.ts";
 import type { SplitRequestsOptions } from "../engine/options.ts";
 import { canResume } from "../stores/conventions.ts";
 import { asFailure, forbidCaching, reply } from "./answer.ts";
@@ -155,7 +155,7 @@ export function withResumableUploads<Rest extends unknown[]>(
     const call = recognise(request);
     if (!call) return handler(request, ...rest);
     const replied = serveCall(call, request, rest);
-    return outliveClient(
+    return engine.outliveClient(
       call.creates ? replied : replied.then(forbidCaching),
       rest,
     );

@@ -8,7 +8,7 @@ import {
   type Query,
   splitQuery,
 } from "../wire/query.ts";
-import { Engine, outliveClient } from "../../engine/engine.ts";
+import { Engine } from "../../engine/engine.ts";
 import type { SplitRequestsOptions } from "../../engine/options.ts";
 import { ArrivingPackets } from "./arriving_packets.ts";
 import { replyToCall } from "./protocol.ts";
@@ -79,7 +79,7 @@ export function withSplitRequests<Rest extends unknown[]>(
     if (mayBeCall(request.url) && request.method !== "OPTIONS") {
       const query = splitQuery(request.url);
       if (isCall(query)) {
-        return outliveClient(serveCall(request, query, rest), rest);
+        return engine.outliveClient(serveCall(request, query, rest), rest);
       }
     }
     return handler(request, ...rest);
