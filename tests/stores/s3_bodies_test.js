@@ -11,7 +11,7 @@ import { S3Bodies } from "../../src/split/s3/mod.ts";
 import { text, utf8 } from "../support/bytes.js";
 import { testWith } from "../support/harness.js";
 import { freePort } from "../support/net.js";
-import { CREDENTIALS, fakeBucket, s3Error } from "../support/s3.js";
+import { FAKE_KEY, fakeBucket, s3Error } from "../support/fake_bucket.js";
 
 const test = testWith("net");
 const RANGE = { start: 1, end: 3 };
@@ -33,7 +33,7 @@ Deno.test("S3Bodies names a bad option, and never shows it", () => {
   ) {
     const options = {
       url: "http://127.0.0.1/b",
-      ...CREDENTIALS,
+      ...FAKE_KEY,
       [name]: value,
     };
     const { message } = assertThrows(() => new S3Bodies(options), Error, name);
@@ -54,7 +54,7 @@ test("S3Bodies puts, gets and deletes, with signed bytes", async () => {
   );
   assertEquals(headers.get("x-amz-security-token"), "token");
   assertEquals(headers.get("content-length"), "4");
-  assertMatch(headers.get("authorization"), /=S3RVER\/\d{8}\/us-east-1\/s3\//);
+  assertMatch(headers.get("authorization"), /=fake-id\/\d{8}\/us-east-1\/s3\//);
   bucket.intercept = () => new Response("the range is ignored");
   assertEquals(text(await bucket.bodies.get("a/0", RANGE)), "he");
 });
@@ -63,9 +63,9 @@ test("S3Bodies puts its prefix before each name, however it is spelled", async (
   using bucket = fakeBucket();
   for (const prefix of ["a b+é", "a b+é/", "a%20b%2B%C3%A9//"]) {
     const url = `${bucket.url}/bucket/${prefix}`;
-    await new S3Bodies({ url, ...CREDENTIALS }).put("0", utf8("a"));
+    await new S3Bodies({ url, ...FAKE_KEY }).put("0", utf8("a"));
   }
-  assertEquals([...bucket.objects.keys()], ["a%20b%2B%C3%A9/0"]);
+  assertEquals([...bucket.objects.keys()], ["a b+é/0"]);
 });
 
 test("S3Bodies repeats a call whose failure may pass", async () => {
@@ -85,7 +85,7 @@ test("S3Bodies repeats a call whose failure may pass", async () => {
 
 test("S3Bodies gives up on a bucket that is out of reach", async () => {
   const url = `http://127.0.0.1:${freePort()}/bucket`;
-  const bodies = new S3Bodies({ url, ...CREDENTIALS });
+  const bodies = new S3Bodies({ url, ...FAKE_KEY });
   await assertRejects(() => bodies.delete("a"), Error, `${url}/ failed`);
 });
 

@@ -53,7 +53,9 @@ export function resolveOptions(options: RedisStoreOptions): RedisSettings {
   }
   if (bodies !== undefined && typeof bodies?.put !== "function") {
     // The value is not shown, since it may be the options of S3Bodies, with their secrets.
-    throw new TypeError("Option bodies must be an S3Bodies");
+    throw new TypeError(
+      "Option bodies must be an S3Bodies, or have its put, get and delete",
+    );
   }
   return {
     prefix,

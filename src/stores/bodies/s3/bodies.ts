@@ -1,37 +1,12 @@
-// deno-lint-ignore-file no-import-prefix
 import { createHash } from "node:crypto";
-import { AwsV4Signer } from "npm:aws4fetch@1.0.20";
-import { describeError } from "../../../internal/errors.ts";
-import { GrowingBuffer } from "../../../internal/growing_buffer.ts";
-import { Patience } from "../../../internal/patience.ts";
-import type { RedisBodies } from "../contract.ts";
-import { NoRoom } from "../../conventions.ts";
-import {
-  resolveOptions,
-  type S3BodiesOptions,
-  type S3Settings,
-} from "./options.ts";
-import { classifyFailure, type S3Failure } from "./failure.ts";
-
-/** A get is retried most, because its failure costs a handler its whole request. */
-const RETRIES = { GET: 6, PUT: 3, DELETE: 3 };
-const RETRY_PACE = { firstMs: 135, longestMs: 5000 };
-
-interface S3Reply {
-  status: number;
-  bytes: Uint8Array;
-}
-
-interface S3Call {
-  method: "PUT" | "GET" | "DELETE";
-  name: string;
-  headers?: Record<string, string>;
-  body?: Uint8Array<ArrayBuffer>;
-}
+import type { BucketBodies, BucketObject } from "../contract.ts";
+import { type S3Call, S3Client, type S3Reply } from "./client.ts";
+import { Lister } from "./lister.ts";
+import { resolveOptions, type S3BodiesOptions } from "./options.ts";
 
 /**
- * Keeps the bytes of a `RedisStore` in an S3-compatible bucket, so that many
- * servers can share transfers of gigabytes.
+ * Keeps the objects of a `BucketStore` or a `RedisStore` in an S3-compatible
+ * bucket, so that many servers can share transfers of gigabytes.
  *
  * @example
  * ```ts
@@ -51,101 +26,86 @@ interface S3Call {
  * assertEquals(store.defaultLimits?.maxRequestBytes, 64 * 2 ** 30);
  * ```
  */
-export class S3Bodies implements RedisBodies {
-  #settings: S3Settings;
-  #signingKeys = new Map<string, ArrayBuffer>();
+export class S3Bodies implements BucketBodies {
+  #url: string;
+  #client: S3Client;
+  #lister: Lister;
 
   /** Throws a `TypeError` or `RangeError` that names a bad option. It sends nothing. */
   constructor(options: S3BodiesOptions) {
-    this.#settings = resolveOptions(options);
+    const settings = resolveOptions(options);
+    this.#url = settings.url;
+    this.#client = new S3Client(settings);
+    this.#lister = new Lister(this.#client, settings.url);
   }
 
   /** Stores an object. */
   async put(name: string, bytes: Uint8Array): Promise<void> {
-    const body = bytes as Uint8Array<ArrayBuffer>;
-    // The digest lets S3 refuse bytes that were changed on the way.
-    const digest = createHash("sha256").update(body).digest("hex");
-    const headers = { "x-amz-content-sha256": digest };
-    await this.#send({ method: "PUT", name, headers, body });
+    await this.#client.send(this.#putOf(name, bytes));
   }
 
-  /** Gives an object's bytes from `start` up to `end`, or nothing if it is missing. */
+  /** Stores an object only if there is none of that name, and says whether it did. */
+  async create(name: string, bytes: Uint8Array): Promise<boolean> {
+    const reply = await this.#client.send({
+      ...this.#putOf(name, bytes, { "if-none-match": "*" }),
+      expects: (reply) => reply.status === 412 || isUnsupported(reply),
+    });
+    if (!isUnsupported(reply)) return reply.status !== 412;
+    throw new Error(
+      `The bucket ${this.#url} cannot store an object only if it is absent, as a BucketStore needs: ` +
+        `a PUT with If-None-Match got ${reply.status} ${reply.code}`.trim(),
+    );
+  }
+
+  /** Gives an object's bytes, by default all of them, or nothing if it is missing. */
   async get(
     name: string,
-    { start, end }: { start: number; end: number },
+    range?: { start: number; end: number },
   ): Promise<Uint8Array | undefined> {
-    const headers = { range: `bytes=${start}-${end - 1}` };
-    const reply = await this.#send({ method: "GET", name, headers });
+    const { start = 0, end = Infinity } = range ?? {};
+    const reply = await this.#client.send({
+      method: "GET",
+      url: this.#urlOf(name),
+      // HTTP has no empty range.
+      headers: range && { range: `bytes=${start}-${Math.max(start, end - 1)}` },
+      expects: (reply) => isMissing(reply) || reply.status === 416,
+    });
+    if (isMissing(reply)) return undefined;
+    if (reply.status === 416) return new Uint8Array();
     // A server may ignore the range.
-    return reply?.status === 200
-      ? reply.bytes.subarray(start, end)
-      : reply?.bytes;
+    return reply.status === 206
+      ? reply.bytes.subarray(0, end - start)
+      : reply.bytes.subarray(start, end);
   }
 
   /** Removes an object, if it is there. */
   async delete(name: string): Promise<void> {
-    await this.#send({ method: "DELETE", name });
+    const url = this.#urlOf(name);
+    await this.#client.send({ method: "DELETE", url, expects: isMissing });
   }
 
-  /** Makes a call, with retries. Gives nothing if there is no such object. */
-  async #send(call: S3Call): Promise<S3Reply | undefined> {
-    const retries = RETRIES[call.method];
-    const attempts = new Patience({ retries }, RETRY_PACE).attempts();
-    while (true) {
-      let failure: S3Failure;
-      try {
-        const reply = await this.#attempt(call);
-        if (reply.status < 300) return reply;
-        failure = classifyFailure(reply.status, reply.bytes);
-      } catch (error) {
-        failure = { kind: "temporary", reason: describeError(error) };
-      }
-      if (failure.kind === "missing" && call.method !== "PUT") return;
-      if (failure.kind === "temporary" && await attempts.wait()) continue;
-      const message =
-        `${call.method} in the bucket ${this.#settings.url} failed: ${failure.reason}`;
-      throw failure.kind === "full" ? new NoRoom(message) : new Error(message);
-    }
+  /** Gives the objects whose names start with `prefix`, in order of name. */
+  list(prefix: string): AsyncGenerator<BucketObject> {
+    return this.#lister.list(prefix);
   }
 
-  async #attempt({ method, name, headers, body }: S3Call): Promise<S3Reply> {
-    const { url, timeoutMs, ...credentials } = this.#settings;
-    // The signer caches a new key each day, and never removes one.
-    if (this.#signingKeys.size > 2) this.#signingKeys.clear();
-    const signed = await new AwsV4Signer({
-      ...credentials,
-      service: "s3",
-      cache: this.#signingKeys,
-      method,
-      url: url + name.split("/").map(encodeURIComponent).join("/"),
-      headers,
-    }).sign();
-    // `AbortSignal.timeout` would keep the bytes alive until it fires.
-    const controller = new AbortController();
-    const timer = setTimeout(
-      () =>
-        controller.abort(new Error(`no whole reply within ${timeoutMs} ms`)),
-      timeoutMs,
-    );
-    try {
-      const response = await fetch(signed.url, {
-        method,
-        headers: signed.headers,
-        body,
-        // A redirect would take the token and the bytes to another host.
-        redirect: "manual",
-        signal: controller.signal,
-      });
-      return { status: response.status, bytes: await readAll(response) };
-    } finally {
-      clearTimeout(timer);
-    }
+  #putOf(name: string, bytes: Uint8Array, more?: S3Call["headers"]): S3Call {
+    const body = bytes as Uint8Array<ArrayBuffer>;
+    // The digest lets S3 refuse bytes that were changed on the way.
+    const digest = createHash("sha256").update(body).digest("hex");
+    const headers = { ...more, "x-amz-content-sha256": digest };
+    return { method: "PUT", url: this.#urlOf(name), headers, body };
+  }
+
+  #urlOf(name: string): string {
+    return this.#url + name.split("/").map(encodeURIComponent).join("/");
   }
 }
 
-/** Reads a body. Under Deno, many calls of `arrayBuffer` would take far more memory. */
-async function readAll({ headers, body }: Response): Promise<Uint8Array> {
-  const buffer = new GrowingBuffer(Number(headers.get("content-length")) || 0);
-  for await (const chunk of body ?? []) buffer.push(chunk);
-  return buffer.take();
+function isMissing({ code }: S3Reply): boolean {
+  return code === "NoSuchKey";
+}
+
+function isUnsupported({ status, code }: S3Reply): boolean {
+  return status === 501 || /NotImplemented|NotSupported|Unsupported/.test(code);
 }
