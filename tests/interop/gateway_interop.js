@@ -1,9 +1,9 @@
 // `piecewise serve` before real backends, and on real stores.
 import { assert, assertEquals, assertMatch } from "@std/assert";
 import { WebSocketServer } from "ws";
-import S3rver from "s3rver";
 import { splitFetch } from "../../mod.ts";
 import { assertBytes, randomBytes } from "../support/bytes.js";
+import { CEPH_ENV, cephBucket } from "../support/ceph.js";
 import { cliArgs, startServe } from "../support/cli.js";
 import { eventually, sleep } from "../support/harness.js";
 import { freePort, serve } from "../support/net.js";
@@ -125,42 +125,24 @@ Deno.test("a WebSocket is closed when its backend breaks off or falls far behind
 });
 
 Deno.test("with --redis and --s3, a transfer goes on at another gateway", async () => {
-  using dir = tempDir();
   await using redis = await redisServer();
   using upstream = serve(echo);
-  const s3 = new S3rver({
-    address: "127.0.0.1",
-    port: 0,
-    silent: true,
-    directory: dir.root,
-    configureBuckets: [{ name: "bucket" }],
-  });
-  const { port } = await s3.run();
-  try {
-    const env = {
-      AWS_ACCESS_KEY_ID: "S3RVER",
-      AWS_SECRET_ACCESS_KEY: "S3RVER\n",
-      AWS_REGION: "us-east-1",
-    };
-    const flags = [
-      "--upstream",
-      upstream.url,
-      "--redis",
-      redis.url,
-      "--s3",
-      `http://127.0.0.1:${port}/bucket`,
-    ];
-    const post = async ({ url }, query, body) =>
-      (await fetch(`${url}/?${query}`, { method: "POST", body })).json();
-    await using first = await startWith(env, ...flags);
-    const { id } = await post(first, "maxPackets=2", "a".repeat(1e6));
-    assert(dir.list("bucket").length > 0, "The bucket is empty");
-    assertEquals((await first.kill()).code, 0);
-    await using second = await startWith(env, ...flags);
-    const answer = await post(second, `requestId=${id}&packet=1`, "b");
-    assertEquals(answer.packet, "a".repeat(64_000));
-  } finally {
-    s3.httpServer.closeAllConnections();
-    await s3.close();
-  }
+  const bucket = await cephBucket();
+  const env = {
+    ...CEPH_ENV,
+    AWS_SECRET_ACCESS_KEY: `${CEPH_ENV.AWS_SECRET_ACCESS_KEY}\n`,
+  };
+  const flags = [
+    ...["--upstream", upstream.url, "--s3", bucket.options.url],
+    ...["--redis", redis.url],
+  ];
+  const post = async ({ url }, query, body) =>
+    (await fetch(`${url}/?${query}`, { method: "POST", body })).json();
+  await using first = await startWith(env, ...flags);
+  const { id } = await post(first, "maxPackets=2", "a".repeat(1e6));
+  assert((await bucket.keys()).length > 0, "The bucket is empty");
+  assertEquals((await first.kill()).code, 0);
+  await using second = await startWith(env, ...flags);
+  const answer = await post(second, `requestId=${id}&packet=1`, "b");
+  assertEquals(answer.packet, "a".repeat(64_000));
 });

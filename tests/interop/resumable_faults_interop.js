@@ -1,10 +1,10 @@
 // Real clients of `piecewise serve --resumable`, while links break and servers die.
 import { assert, assertEquals, assertMatch } from "@std/assert";
 import { randomBytes } from "../support/bytes.js";
+import { CEPH_ENV, cephBucket } from "../support/ceph.js";
 import { cliArgs, startServe } from "../support/cli.js";
 import { startServer, tempDir } from "../support/process.js";
 import { assertAllExpire, redisServer } from "../support/redis.js";
-import { CREDENTIALS, s3rver } from "../support/s3.js";
 import {
   cappedProxy,
   faultyLink,
@@ -128,19 +128,13 @@ for (const hasBucket of [false, true]) {
     using dir = tempDir();
     using backend = recordingBackend();
     await using redis = await redisServer();
-    await using bucket = hasBucket ? await s3rver() : undefined;
+    const bucket = hasBucket ? await cephBucket() : undefined;
     const args = cliArgs(
       ...["serve", "-p", 0, "--upstream", backend.url, "--resumable"],
       ...["--redis", redis.url, ...bucket ? ["--s3", bucket.options.url] : []],
     );
-    const env = {
-      AWS_ACCESS_KEY_ID: CREDENTIALS.accessKeyId,
-      AWS_SECRET_ACCESS_KEY: CREDENTIALS.secretAccessKey,
-      AWS_SESSION_TOKEN: "",
-      AWS_REGION: CREDENTIALS.region,
-    };
-    await using first = await startServer(args, { env });
-    await using second = await startServer(args, { env });
+    await using first = await startServer(args, { env: CEPH_ENV });
+    await using second = await startServer(args, { env: CEPH_ENV });
     const ports = [first, second].map(({ url }) => Number(new URL(url).port));
     using link = await faultyLink(...ports);
     await using proxy = await cappedProxy(dir, link.port);

@@ -8,7 +8,7 @@ import { eventually } from "../support/harness.js";
 import { serve } from "../support/net.js";
 import { assertAllExpire, callerWith, redisServer } from "../support/redis.js";
 import { released } from "../support/released.js";
-import { fakeBucket } from "../support/s3.js";
+import { fakeBucket } from "../support/fake_bucket.js";
 import { echo, KEY, splitServer } from "../support/split.js";
 
 const K = `&splitKey=${KEY}`;

@@ -2,8 +2,11 @@
 import { assert, assertEquals, assertMatch, assertRejects } from "@std/assert";
 import { SplitError, splitFetch } from "../../mod.ts";
 import { RedisStore } from "../../src/split/redis/mod.ts";
+import { S3Bodies } from "../../src/split/s3/mod.ts";
+import { checkBodiesContract } from "../stores/bodies_contract.js";
 import { storeContract } from "../stores/store_contract.js";
 import { assertBytes, randomBytes } from "../support/bytes.js";
+import { cephBucket } from "../support/ceph.js";
 import { eventually, sleep } from "../support/harness.js";
 import {
   assertAllExpire,
@@ -13,7 +16,7 @@ import {
   startRun,
   storeAnswer,
 } from "../support/redis.js";
-import { fakeBucket, s3Error, s3rver } from "../support/s3.js";
+import { fakeBucket, s3Error } from "../support/fake_bucket.js";
 import { echo, KEY, splitServer } from "../support/split.js";
 
 const K = `&splitKey=${KEY}`;
@@ -195,9 +198,16 @@ for (
   });
 }
 
-Deno.test("three servers on Redis and s3rver survive the death of one, and leave no object", async () => {
+Deno.test("S3Bodies keeps its contract on Ceph, which checks its signatures", async () => {
+  const { options } = await cephBucket();
+  await checkBodiesContract(new S3Bodies(options), { many: 1001 });
+  const stranger = new S3Bodies({ ...options, secretAccessKey: "wrong" });
+  await assertRejects(() => stranger.get("a"), Error, "SignatureDoesNotMatch");
+});
+
+Deno.test("three servers on Redis and Ceph survive the death of one, and leave no object", async () => {
   await using redis = await redisServer();
-  await using s3 = await s3rver();
+  const s3 = await cephBucket();
   await using balancer = await fleet(3, {
     url: redis.url,
     bodies: s3.options,
