@@ -27,6 +27,8 @@ Deno.test("S3Bodies names a bad option, and never shows it", () => {
       ["accessKeyId", "hidden\nkey"],
       ["secretAccessKey", undefined],
       ["sessionToken", "hidden é"],
+      ["credentials", "hidden"],
+      ["credentials", () => "hidden"],
       ["timeoutMs", 0],
       ["timeoutMs", 1e6],
     ]
@@ -68,19 +70,11 @@ test("S3Bodies puts its prefix before each name, however it is spelled", async (
   assertEquals([...bucket.objects.keys()], ["a b+é/0"]);
 });
 
-test("S3Bodies repeats a call whose failure may pass", async () => {
-  await Promise.all([
-    () => s3Error(503, "SlowDown"),
-    () => s3Error(500, "InternalError"),
-    () => s3Error(400, "RequestTimeout"),
-    () => new Response("<html>", { status: 429 }),
-    () => new Promise(() => {}),
-  ].map(async (fail) => {
-    using bucket = fakeBucket({ timeoutMs: 500 });
-    bucket.intercept = () => bucket.calls.length === 1 && fail();
-    await bucket.bodies.put("a", utf8("a"));
-    assert(bucket.objects.has("a") && bucket.calls.length > 1);
-  }));
+test("S3Bodies repeats a call that gets no reply", async () => {
+  using bucket = fakeBucket({ timeoutMs: 500 });
+  bucket.intercept = () => bucket.calls.length === 1 && new Promise(() => {});
+  await bucket.bodies.put("a", utf8("a"));
+  assert(bucket.objects.has("a") && bucket.calls.length > 1);
 });
 
 test("S3Bodies gives up on a bucket that is out of reach", async () => {

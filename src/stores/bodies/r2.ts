@@ -143,7 +143,8 @@ function kindOf(error: unknown): BucketFailure["kind"] {
   if (BUSY.includes(code)) return "busy";
   if (TEMPORARY.includes(code)) return "temporary";
   // A Worker that has used up its calls gets no more by waiting.
-  const isFinal = code > 0 || /too many/i.test(describeError(error));
+  const isFinal = code > 0 || error instanceof TypeError ||
+    /too many/i.test(describeError(error));
   return isFinal ? "permanent" : "lost";
 }
 

@@ -1,6 +1,7 @@
 // Fetches bytes from a bucket in few requests, and checks them.
 import { crc32 } from "node:zlib";
 import type { RedisBodies } from "../bodies/contract.ts";
+import { getCopy } from "../bodies/get_copy.ts";
 import type { Place } from "./object_writer.ts";
 
 /** Gives the bytes at each place, with one `get` for each object. Throws if any are damaged. */
@@ -25,7 +26,10 @@ export function fetchPlaces(
     if (length === 0) return new Uint8Array();
     const name = `${group}/${object}`;
     const range = ranges.get(object)!;
-    range.bytes ??= bodies.get(name, { start: range.start, end: range.end });
+    range.bytes ??= getCopy(bodies, name, {
+      start: range.start,
+      end: range.end,
+    });
     const at = start - range.start;
     const bytes = (await range.bytes)?.subarray(at, at + length);
     if (bytes?.length === length && crc32(bytes) === crc) return bytes;

@@ -4,9 +4,9 @@ import { BucketFailure } from "../repeat.ts";
 /** S3 itself has no quota. Ceph and MinIO report theirs by these codes, or by 507. */
 const FULL = /Quota|StorageFull/;
 const BUSY = /SlowDown|Throttl|TooManyRequests|RequestLimitExceeded/;
-/** These codes come with a status of 400, 403 or 409, yet a repeat may succeed. */
+/** These codes come with a status of 400 or 403, yet a repeat may succeed. */
 const TEMPORARY =
-  /^(RequestTimeout|IncompleteBody|ClientDisconnect|BadDigest|XAmzContentSHA256Mismatch|OperationAborted|ConditionalRequestConflict|RequestTimeTooSkewed|ExpiredRequest)$/;
+  /^(RequestTimeout|IncompleteBody|ClientDisconnect|BadDigest|XAmzContentSHA256Mismatch|RequestTimeTooSkewed|ExpiredRequest)$/;
 
 /** The codes for a key that has run out. */
 export const EXPIRED_KEY = /^(ExpiredToken|TokenRefreshRequired)/;
@@ -29,7 +29,9 @@ export function classifyFailure(status: number, code: string): BucketFailure {
   if (status === 429 || status === 503 || BUSY.test(code)) {
     return new BucketFailure("busy", reason);
   }
-  const isTemporary = status === 408 || (status >= 500 && status !== 501) ||
+  // 409 means that another write to the same key was under way.
+  const isTemporary = status === 408 || status === 409 ||
+    (status >= 500 && status !== 501) ||
     TEMPORARY.test(code);
   return new BucketFailure(isTemporary ? "temporary" : "permanent", reason);
 }

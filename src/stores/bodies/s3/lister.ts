@@ -85,7 +85,10 @@ export class Lister {
         this.#roots = [root];
         return { xml, keyPrefix };
       }
-      reason ??= `${status} ${code || "with no listing"}`;
+      // A wrong guess reads as a missing object, which says least about the cause.
+      if (!reason || reason.endsWith("NoSuchKey")) {
+        reason = `${status} ${code || "with no listing"}`;
+      }
     }
     throw this.#error(reason!);
   }
