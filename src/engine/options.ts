@@ -14,7 +14,8 @@ import type {
 
 /**
  * Options for {@linkcode withSplitRequests}. `Infinity` lifts a limit.
- * A store that keeps bytes outside memory brings larger defaults.
+ * A store that keeps bytes outside memory brings larger defaults. A `BucketStore`
+ * has no limits on all transfers or on an owner's, and refuses those options.
  */
 export interface SplitRequestsOptions<Rest extends unknown[] = unknown[]> {
   /**
@@ -138,6 +139,12 @@ export interface Context extends Settings {
 }
 
 const MIB = 1024 * 1024;
+const TOTALS = [
+  "maxTransfers",
+  "maxStoredBytes",
+  "maxOwnerTransfers",
+  "maxOwnerBytes",
+] as const;
 
 /** Checks the options and fills in the defaults. */
 export function resolveSettings<Rest extends unknown[]>(
@@ -150,8 +157,13 @@ export function resolveSettings<Rest extends unknown[]>(
   const larger: Record<string, number | undefined> = store.defaultLimits ?? {};
   const limit = (name: keyof typeof options, fallback: number): number =>
     checkLimit(name, options[name] ?? larger[name] ?? fallback);
-  const maxTransfers = limit("maxTransfers", 10_000);
-  const maxStoredBytes = limit("maxStoredBytes", 1024 * MIB);
+  const keepsTotals = store.keepsTotals ?? true;
+  if (!keepsTotals) refuseTotals(options);
+  const maxTransfers = limit("maxTransfers", keepsTotals ? 10_000 : Infinity);
+  const maxStoredBytes = limit(
+    "maxStoredBytes",
+    keepsTotals ? 1024 * MIB : Infinity,
+  );
   const onError = checkCallback("onError", options.onError) ?? console.error;
   checkCallback("owner", options.owner);
   checkCallback("beforeUpload", options.beforeUpload);
@@ -182,6 +194,19 @@ export function resolveSettings<Rest extends unknown[]>(
       Promise.resolve(error).then(onError).catch(console.error);
     },
   };
+}
+
+/** Throws for an option that a store without totals could only ignore. */
+function refuseTotals(
+  options: Pick<SplitRequestsOptions, typeof TOTALS[number] | "ids">,
+): void {
+  const name = options.ids === "sequential"
+    ? 'ids: "sequential"'
+    : TOTALS.find((name) => (options[name] ?? Infinity) !== Infinity);
+  if (name === undefined) return;
+  throw new TypeError(
+    `Option ${name} needs a store that counts all its transfers, and this one does not`,
+  );
 }
 
 function resolveRerunOn(

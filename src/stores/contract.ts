@@ -48,6 +48,15 @@ export interface SplitStore
   >;
 
   /**
+   * False if the store knows each transfer only by itself. A wrapper then refuses
+   * limits on all transfers or on an owner's, and sequential ids.
+   */
+  readonly keepsTotals?: boolean;
+
+  /** The longest wait between two looks at a running handler, for a store whose steps are dear. */
+  readonly longestPollMs?: number;
+
+  /**
    * The bytes that a step is given are the store's to keep. A store whose `spill`
    * and `commit` are done with them once they settle may list both functions
    * here, and the server then uses its buffers again. A subclass or a wrapper

@@ -2,7 +2,7 @@
 import type { SplitCaller, SplitResumeSteps, SplitStore } from "./contract.ts";
 
 /** Bytes of bookkeeping counted for a transfer, beside its head and scope. */
-const TRANSFER_COST = 1024;
+export const TRANSFER_COST = 1024;
 
 /** Bytes of bookkeeping counted for each packet, however small. */
 export const PACKET_COST = 256;
@@ -70,7 +70,10 @@ export function costOf(packets: Iterable<{ length: number }>): number {
   return cost;
 }
 
-/** An unguessable id below 10^14: Lua 5.1 prints larger ones as `1e+14`. */
+/** Ids are below this, because Lua 5.1 prints larger numbers as `1e+14`. */
+export const ID_RANGE = 1e14;
+
+/** An unguessable id below `ID_RANGE`. */
 export function randomId(): number {
   const [high, low] = crypto.getRandomValues(new Uint32Array(2));
   return (high % 1e7) * 1e7 + (low % 1e7);

@@ -35,7 +35,8 @@ async function readAndSpoil(store, caller, whole) {
 }
 
 /** `define(name, body)` registers a test, and gives `body` an empty store. */
-export function rerunContract(define) {
+export function rerunContract(define, { totals }) {
+  const defineWithTotals = totals ? define : () => {};
   define("reopens a request with all that it had", async (store) => {
     const caller = callerWith("a");
     const { requestId, whole } = await sendWhole(store, caller);
@@ -65,17 +66,23 @@ export function rerunContract(define) {
     assertEquals(await store.usage(), { transfers: 0, bytes: 0 });
   });
 
-  define("reopens under the old id only if that is free", async (store) => {
-    const caller = under({ ids: "sequential" });
-    const open = () => sendPacket(store, caller, { index: 0, count: 2 }, "x");
-    const { whole } = await sendWhole(store, caller);
-    assertEquals(await open(), 0);
-    assertEquals(await store.reopen(caller, whole.transfer), 1);
-    const sealed = await store.seal(caller, "seal", { requestId: 1, count: 2 });
-    assertEquals(await readAndSpoil(store, caller, sealed), "abcde");
-    assertEquals(await store.reopen(caller, whole.transfer), 1);
-    assertEquals(await open(), 2);
-  });
+  defineWithTotals(
+    "reopens under the old id only if that is free",
+    async (store) => {
+      const caller = under({ ids: "sequential" });
+      const open = () => sendPacket(store, caller, { index: 0, count: 2 }, "x");
+      const { whole } = await sendWhole(store, caller);
+      assertEquals(await open(), 0);
+      assertEquals(await store.reopen(caller, whole.transfer), 1);
+      const sealed = await store.seal(caller, "seal", {
+        requestId: 1,
+        count: 2,
+      });
+      assertEquals(await readAndSpoil(store, caller, sealed), "abcde");
+      assertEquals(await store.reopen(caller, whole.transfer), 1);
+      assertEquals(await open(), 2);
+    },
+  );
 
   define("lets a reopened request expire like any other", async (store) => {
     const caller = under({ idleTimeoutMs: 150 }, "a");
@@ -109,26 +116,31 @@ export function rerunContract(define) {
     },
   );
 
-  define("ends an answer and its receipt within lifeMs", async (store) => {
-    const receipt = { text: "first", isWhole: true };
-    const leave = (caller, lifeMs) =>
-      store.leaveReceipt(caller, { ...receipt, text: "later", lifeMs });
-    const [before, after, kept] = ["a", "b", "c"].map((key) => callerWith(key));
-    for (const caller of [before, after, kept]) {
-      await storeAnswer(store, caller, [BYTE]);
-      await store.leaveReceipt(caller, receipt);
-    }
-    await leave(before, 300);
-    // A third transfer is one too many here, so the first two give way.
-    await startRun(store, under({ maxTransfers: 2 }, "d"));
-    assertEquals(await store.receipt(before), "first");
-    for (const caller of [after, kept]) await leave(caller, 300);
-    for (const caller of [before, after, kept]) await leave(caller, 60_000);
-    assertEquals(await store.receipt(after), "first");
-    assertEquals(await store.inspect(kept), { state: "answered" });
-    await eventually(async () => !(await store.inspect(kept)).state);
-    for (const caller of [before, after, kept]) {
-      assert(await store.receipt(caller) === undefined, caller.key);
-    }
-  });
+  defineWithTotals(
+    "ends an answer and its receipt within lifeMs",
+    async (store) => {
+      const receipt = { text: "first", isWhole: true };
+      const leave = (caller, lifeMs) =>
+        store.leaveReceipt(caller, { ...receipt, text: "later", lifeMs });
+      const [before, after, kept] = ["a", "b", "c"].map((key) =>
+        callerWith(key)
+      );
+      for (const caller of [before, after, kept]) {
+        await storeAnswer(store, caller, [BYTE]);
+        await store.leaveReceipt(caller, receipt);
+      }
+      await leave(before, 300);
+      // A third transfer is one too many here, so the first two give way.
+      await startRun(store, under({ maxTransfers: 2 }, "d"));
+      assertEquals(await store.receipt(before), "first");
+      for (const caller of [after, kept]) await leave(caller, 300);
+      for (const caller of [before, after, kept]) await leave(caller, 60_000);
+      assertEquals(await store.receipt(after), "first");
+      assertEquals(await store.inspect(kept), { state: "answered" });
+      await eventually(async () => !(await store.inspect(kept)).state);
+      for (const caller of [before, after, kept]) {
+        assert(await store.receipt(caller) === undefined, caller.key);
+      }
+    },
+  );
 }

@@ -35,10 +35,19 @@ function nextReadOfRunning(store) {
   return promise;
 }
 
-/** `define(name, body)` registers a test, and gives `body` an empty store. */
-export function storeContract(define) {
+const needsTotals = (options) =>
+  options.ids === "sequential" ||
+  Object.keys(options).some((name) =>
+    /^max(Transfers|Stored|Owner)/.test(name)
+  );
+
+/**
+ * `define(name, body)` registers a test, and gives `body` an empty store.
+ * `totals: false` leaves out the tests whose options such a store refuses.
+ */
+export function storeContract(define, { totals = true } = {}) {
   const test = (name, options, body) =>
-    define(name, async (store) => {
+    (totals || !needsTotals(options)) && define(name, async (store) => {
       const gate = Promise.withResolvers();
       const { handler = echo, gated, ...rest } = options;
       using server = splitServer(async (request) => {
@@ -51,7 +60,8 @@ export function storeContract(define) {
         nextReadOfRunning: () => nextReadOfRunning(store),
       }));
     });
-  const sequential = { ids: "sequential", responsePacketSize: 4 };
+  const short = { responsePacketSize: 4 };
+  const sequential = { ...short, ids: "sequential" };
 
   test(
     "speaks the plain protocol byte for byte",
@@ -121,41 +131,57 @@ export function storeContract(define) {
     assert(await server.isEmpty());
   });
 
-  test("refuses bad references", sequential, async (server) => {
-    await server.post("maxPackets=2", "a");
-    await server.post("maxPackets=1", "two packets");
+  test("refuses bad references", short, async (server) => {
+    const { id } = await server.post("maxPackets=2", "a");
+    const answer = await server.post("maxPackets=1", "two packets");
     for (
       const [query, message] of [
         ["requestId=7&packet=0", "Request index invalid"],
         ["requestId=-1&packet=0", "Request index invalid"],
         [`requestId=${"9".repeat(400)}&packet=0`, "Request index invalid"],
-        ["/other?requestId=0&packet=1", "Request index invalid"],
-        [`requestId=0&packet=1${K}`, "Request index invalid"],
-        ["requestId=0&packet=2", "Packet index invalid"],
-        ["requestId=0&packet=-1", "Packet index invalid"],
+        [`/other?requestId=${id}&packet=1`, "Request index invalid"],
+        [`requestId=${id}&packet=1${K}`, "Request index invalid"],
+        [`requestId=${id}&packet=2`, "Packet index invalid"],
+        [`requestId=${id}&packet=-1`, "Packet index invalid"],
         ["maxPackets=2&packet=2", "Packet index invalid"],
-        ["requestId=0&packet=1&maxPackets=3", /maxPackets/],
+        [`requestId=${id}&packet=1&maxPackets=3`, /maxPackets/],
         ["getResponse=true&responseId=1", "Response index invalid"],
-        ["/other?getResponse=true", "Response index invalid"],
-        ["getResponse=true&packet=3", "Packet index invalid"],
-        ["getResponse=true&packet=-1", "Packet index invalid"],
-        [`getResponse=true&packet=${"9".repeat(400)}`, "Packet index invalid"],
+        [
+          `/other?getResponse=true&responseId=${answer.id}`,
+          "Response index invalid",
+        ],
+        [
+          `getResponse=true&responseId=${answer.id}&packet=3`,
+          "Packet index invalid",
+        ],
+        [
+          `getResponse=true&responseId=${answer.id}&packet=-1`,
+          "Packet index invalid",
+        ],
+        [
+          `getResponse=true&responseId=${answer.id}&packet=${"9".repeat(400)}`,
+          "Packet index invalid",
+        ],
       ]
     ) assertError(await server.post(query), 400, message);
-    assertEquals((await server.post("requestId=0&packet=1", "b")).packet, "ab");
+    assertEquals(
+      (await server.post(`requestId=${id}&packet=1`, "b")).packet,
+      "ab",
+    );
   });
 
-  test("hides transfers from other owners", { ...sequential, owner }, async (
+  test("hides transfers from other owners", { ...short, owner }, async (
     server,
   ) => {
     const [ann, bob] = [{ user: "ann" }, { user: "bob" }];
-    await server.post("maxPackets=2", "secret", ann);
-    const intrusion = await server.post("requestId=0&packet=1", "", bob);
+    const { id } = await server.post("maxPackets=2", "secret", ann);
+    const intrusion = await server.post(`requestId=${id}&packet=1`, "", bob);
     assertError(intrusion, 400, "Request index invalid");
-    await server.post("requestId=0&packet=1", "", ann);
-    const theft = await server.get("getResponse=true&packet=1", bob);
+    const answer = await server.post(`requestId=${id}&packet=1`, "", ann);
+    const second = `getResponse=true&responseId=${answer.id}&packet=1`;
+    const theft = await server.get(second, bob);
     assertError(theft, 400, "Response index invalid");
-    const own = await server.get("getResponse=true&packet=1", ann);
+    const own = await server.get(second, ann);
     assertEquals(own.packet, "et");
   });
 
@@ -268,15 +294,15 @@ export function storeContract(define) {
   }
 
   test("drops idle requests, answers and stalled packets", {
-    ...sequential,
+    ...short,
     idleTimeoutMs: 300,
   }, async (server) => {
-    await server.post("maxPackets=2", "a");
+    const { id } = await server.post("maxPackets=2", "a");
     await server.post("maxPackets=1", "never read");
     using socket = await stalledPacket(server, "maxPackets=2", 10);
     assertMatch(await socket.readUntil(/}/), /408[^]*idleTimeoutMs/);
     await eventually(server.isEmpty);
-    const late = await server.post("requestId=0&packet=1");
+    const late = await server.post(`requestId=${id}&packet=1`);
     assertError(late, 400, "Request index invalid");
   });
 
@@ -336,17 +362,24 @@ export function storeContract(define) {
     assertEquals(server.runs, 1);
   });
 
-  test("honours keyed ids only with their key", sequential, async (server) => {
-    await server.post(`maxPackets=2${K}`, "abcde");
+  test("honours keyed ids only with their key", short, async (server) => {
+    const { id } = await server.post(`maxPackets=2${K}`, "abcde");
     for (const key of ["", `${K}0`]) {
-      assertEquals((await server.post(`requestId=0&packet=1${key}`)).code, 400);
+      assertEquals(
+        (await server.post(`requestId=${id}&packet=1${key}`)).code,
+        400,
+      );
     }
-    assertEquals((await server.post(`requestId=1&packet=1${K}`)).code, 400);
-    await server.post(`requestId=0&packet=1${K}`);
+    assertEquals(
+      (await server.post(`requestId=${id + 1}&packet=1${K}`)).code,
+      400,
+    );
+    const answer = await server.post(`requestId=${id}&packet=1${K}`);
+    const first = `getResponse=true&responseId=${answer.id}`;
     for (const key of ["", `${K}0`]) {
-      assertEquals((await server.get(`getResponse=true${key}`)).code, 400);
+      assertEquals((await server.get(first + key)).code, 400);
     }
-    assertEquals((await server.get(`getResponse=true${K}`)).packet, "abcd");
+    assertEquals((await server.get(first + K)).packet, "abcd");
   });
 
   test("repeats a failure without a second run", {
@@ -392,6 +425,6 @@ export function storeContract(define) {
   });
 
   resumeContract(test);
-  rerunContract(define);
-  roomContract(define);
+  rerunContract(define, { totals });
+  if (totals) roomContract(define);
 }

@@ -10,13 +10,13 @@ const NO_TOTALS = {
   maxStoredBytes: 1e8,
   maxOwnerTransfers: 1000,
   maxOwnerBytes: 1e8,
+  ids: "random",
 };
 const ROOMY = {
   ...NO_TOTALS,
   maxRequestBytes: 1e6,
   idleTimeoutMs: HOUR_MS,
   maxLifetimeMs: 5 * HOUR_MS,
-  ids: "random",
 };
 /** The limits of the wrappers that share a store. No time runs out during a game. */
 const LIMITS = [
@@ -27,7 +27,7 @@ const LIMITS = [
   { name: "short", maxRequestBytes: 1000, idleTimeoutMs: 9 * HOUR_MS },
 ].map((limits) => ({ ...ROOMY, ...limits }));
 
-const TOTALS = Object.keys(NO_TOTALS);
+const TOTALS = Object.keys(NO_TOTALS).filter((name) => name !== "ids");
 /** What a run must reach. Only a server's death gives "interrupted", so it is not here. */
 const RESULTS = {
   admit: ["admitted", "whole", "unknownRequest", "badIndex", "countConflict"],
@@ -151,7 +151,7 @@ const RARE_GAMES = [
  * Fails, with the fewest steps that it can find, if `stores` ever disagree or
  * some kind of result never occurs. Each value of `stores` opens an empty store
  * and gives `{ store, restart?, close? }`. With `totals: false`, `usage()` is
- * not compared, and no limit on all transfers or on an owner's is reached.
+ * not compared, ids are random, and no limit on all transfers or on an owner's is reached.
  */
 export async function compareStores(stores, { seed, numRuns, totals = true }) {
   const reached = new Set();

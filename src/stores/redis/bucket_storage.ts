@@ -4,9 +4,10 @@ import { ignore } from "../../internal/errors.ts";
 import type { SplitCaller, SplitReading, SplitRefusal } from "../contract.ts";
 import { costOf, HEARTBEAT_MS } from "../conventions.ts";
 import type { RedisBodies } from "../bodies/contract.ts";
-import type { Intake, PacketStorage, Run, Segment } from "./storage.ts";
-import { fetchPlaces } from "./object_reader.ts";
-import { ObjectWriter, type Place } from "./object_writer.ts";
+import type { Intake, PacketStorage, Run } from "./storage.ts";
+import type { Segment } from "../objects/read_ahead.ts";
+import { fetchPlaces } from "../objects/object_reader.ts";
+import { ObjectWriter, type Place } from "../objects/object_writer.ts";
 import { asReadings, type StepReply } from "./replies.ts";
 import type { Script } from "./script.ts";
 

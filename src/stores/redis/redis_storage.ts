@@ -2,7 +2,8 @@
 import { concat } from "../../internal/std.ts";
 import type { SplitCaller, SplitReading, SplitRefusal } from "../contract.ts";
 import { costOf, NoRoom, transferEnded } from "../conventions.ts";
-import type { Intake, PacketStorage, Run, Segment } from "./storage.ts";
+import type { Intake, PacketStorage, Run } from "./storage.ts";
+import type { Segment } from "../objects/read_ahead.ts";
 import { asReadings, NEEDS_BODIES, type StepReply } from "./replies.ts";
 import type { Script } from "./script.ts";
 

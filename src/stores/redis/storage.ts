@@ -1,4 +1,5 @@
 // The work of RedisStore that depends on whether bytes are in Redis or in a bucket.
+import type { Segment } from "../objects/read_ahead.ts";
 import type { SplitCaller, SplitRefusal } from "../contract.ts";
 import type { StepReply } from "./replies.ts";
 
@@ -23,11 +24,4 @@ export interface PacketStorage {
   append(run: Run, packets: Uint8Array[]): Promise<"appended" | SplitRefusal>;
   /** Stores what is left of the answer, unless the run `failed`. The step `finish` follows. */
   endAnswer(run: Run, failed: boolean): Promise<void>;
-}
-
-/** A stretch of a request's bytes that has not been fetched yet. */
-export interface Segment {
-  length: number;
-  /** Gives the bytes in a buffer that nothing else uses. */
-  fetch(): Promise<Uint8Array>;
 }

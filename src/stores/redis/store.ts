@@ -21,13 +21,13 @@ import {
   transferCost,
   transferEnded,
 } from "../conventions.ts";
-import { ReadJoiner } from "./read_joiner.ts";
+import { ReadJoiner } from "../objects/read_joiner.ts";
 import { BucketStorage } from "./bucket_storage.ts";
 import { ObjectDeleter } from "./object_deleter.ts";
 import { Connection } from "./connection.ts";
-import type { Intake, PacketStorage, Segment } from "./storage.ts";
-import { readAhead } from "./read_ahead.ts";
-import { OBJECT_BYTES } from "./object_writer.ts";
+import type { Intake, PacketStorage } from "./storage.ts";
+import { readAhead, type Segment } from "../objects/read_ahead.ts";
+import { OBJECT_BYTES } from "../objects/object_writer.ts";
 import { IN_BUCKET } from "./lua/objects.ts";
 import { type RedisStoreOptions, resolveOptions } from "./options.ts";
 import { RedisStorage } from "./redis_storage.ts";

@@ -1,5 +1,5 @@
 // Fetches bytes from a bucket in few requests, and checks them.
-import { crc32 } from "node:zlib";
+import { crc32 } from "./crc32.ts";
 import type { RedisBodies } from "../bodies/contract.ts";
 import { getCopy } from "../bodies/get_copy.ts";
 import type { Place } from "./object_writer.ts";

@@ -1,5 +1,5 @@
 // Gathers bytes into large objects, because each put is slow and is billed.
-import { crc32 } from "node:zlib";
+import { crc32 } from "./crc32.ts";
 import { ignore } from "../../internal/errors.ts";
 import { concat } from "../../internal/std.ts";
 

@@ -1,7 +1,13 @@
 // Hides a bucket's delay by fetching a request's next bytes early.
 import { ignore } from "../../internal/errors.ts";
 import { OBJECT_BYTES } from "./object_writer.ts";
-import type { Segment } from "./storage.ts";
+
+/** A stretch of a request's bytes that has not been fetched yet. */
+export interface Segment {
+  length: number;
+  /** Gives the bytes in a buffer that nothing else uses. */
+  fetch(): Promise<Uint8Array>;
+}
 
 const AHEAD_BYTES = 2 * OBJECT_BYTES;
 const AHEAD_SEGMENTS = 16;
