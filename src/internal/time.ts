@@ -57,3 +57,13 @@ export function within<T>(
   );
   return Promise.race([promise, late]).finally(() => clearTimeout(timer));
 }
+
+/** A controller for whose signal many calls wait at once. Node would warn of a leak at the eleventh. */
+export function sharedAbortController(): AbortController {
+  const controller = new AbortController();
+  if (!globalThis.Deno) {
+    globalThis.process?.getBuiltinModule?.("node:events")
+      ?.setMaxListeners(Infinity, controller.signal);
+  }
+  return controller;
+}

@@ -1,6 +1,7 @@
 // Makes the calls of one transfer, learns from their replies, and releases it at the end.
 import type { Attempts, Patience } from "../../../internal/patience.ts";
 import type { Pace } from "../../../internal/retry.ts";
+import { sharedAbortController } from "../../../internal/time.ts";
 import type { Announcement, Envelope } from "../../wire/envelope.ts";
 import { type Call, isResumable } from "../../wire/query.ts";
 import type { ClientSettings } from "../options.ts";
@@ -35,7 +36,7 @@ export class Session {
   /** Whether the transfer stays on the server when the session closes. */
   readonly isResumable: boolean;
   #key: string;
-  #controller = new AbortController();
+  #controller = sharedAbortController();
   /** Aborts when the session closes. */
   readonly signal: AbortSignal = this.#controller.signal;
   #closed: Promise<void> | undefined;

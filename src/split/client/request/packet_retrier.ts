@@ -2,7 +2,11 @@
 import type { Attempts } from "../../../internal/patience.ts";
 import { pause } from "../../../internal/retry.ts";
 import { delay } from "../../../internal/std.ts";
-import { abortable, LONGEST_DELAY_MS } from "../../../internal/time.ts";
+import {
+  abortable,
+  LONGEST_DELAY_MS,
+  sharedAbortController,
+} from "../../../internal/time.ts";
 import { SplitError } from "../../../engine/error.ts";
 import type { Envelope } from "../../wire/envelope.ts";
 import type { PacketCall, SealCall } from "../../wire/query.ts";
@@ -47,7 +51,7 @@ export class PacketRetrier {
   /** Set in place of `answer` if the run has ended with a status of `rerunOn`. */
   kept: KeptRequest | undefined;
   #session: Session;
-  #stop = new AbortController();
+  #stop = sharedAbortController();
   #hasRun = false;
   #underWay = 0;
   /** The link's time for one packet, as last seen. */
