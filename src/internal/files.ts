@@ -1,4 +1,22 @@
 // Small helpers for files.
+import { within } from "./time.ts";
+
+/** A lock that has not been granted after this long is another's. */
+export const LOCK_GRANT_MS = 1000;
+
+/**
+ * Locks a file, or gives false if another has the lock. On a disk that has no
+ * locks it gives true, because the work matters more than the guard.
+ */
+export async function lockIfPossible(file: Deno.FsFile): Promise<boolean> {
+  try {
+    // Deno 2.5 can only wait for a lock.
+    return await (file.tryLock?.(true) ??
+      within(file.lock(true).then(() => true), LOCK_GRANT_MS)) ?? false;
+  } catch {
+    return true;
+  }
+}
 
 /**
  * Opens a file for the length of `job`. A `using` declaration would do, but Node
@@ -29,7 +47,7 @@ export async function readAt(
 
 /** Reads `length` bytes, or fewer if the file ends. */
 export async function readUpTo(
-  file: Deno.FsFile,
+  file: Pick<Deno.FsFile, "read">,
   length: number,
 ): Promise<Uint8Array> {
   const bytes = new Uint8Array(length);

@@ -1,5 +1,6 @@
 // What is kept of an unfinished send. docs/cli.md has the format.
 import { ignore } from "../../internal/errors.ts";
+import { lockIfPossible } from "../../internal/files.ts";
 import { join } from "../../internal/std.ts";
 import { randomBoundary } from "../../multipart/encode/boundary.ts";
 import { print } from "../terminal.ts";
@@ -98,7 +99,9 @@ async function lock(
 ): Promise<Deno.FsFile | undefined> {
   const file = await Deno.open(path, { read: true, write: true, ...options });
   // Its last holder may have removed it before we got the lock.
-  if (await file.tryLock(true) && (await file.stat()).nlink !== 0) return file;
+  if (await lockIfPossible(file) && (await file.stat()).nlink !== 0) {
+    return file;
+  }
   file.close();
 }
 

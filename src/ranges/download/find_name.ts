@@ -4,7 +4,7 @@ import { basename, join } from "../../internal/std.ts";
 import { startWatchdog } from "../../internal/time.ts";
 import { DownloadError } from "../error.ts";
 import { headersFor, stalledError } from "./exchange.ts";
-import { withFile } from "../../internal/files.ts";
+import { lockIfPossible, withFile } from "../../internal/files.ts";
 import type { Settings } from "./options.ts";
 import { explainFolder, jobOf, parseResumeFile } from "./resume_file.ts";
 import { RESUME_SUFFIX } from "./side_files.ts";
@@ -55,7 +55,7 @@ async function findUnfinished(
 }
 
 function isIdle(resumePath: string): Promise<boolean> {
-  return withFile(resumePath, { read: true }, (file) => file.tryLock(true))
+  return withFile(resumePath, { read: true }, lockIfPossible)
     .catch(() => false);
 }
 

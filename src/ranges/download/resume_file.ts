@@ -4,7 +4,12 @@ import { concat, dirname } from "../../internal/std.ts";
 import { DownloadError } from "../error.ts";
 import type { ByteRange } from "../range_set.ts";
 import type { Checksum } from "./checksum.ts";
-import { readAt, withFile, writeAll } from "../../internal/files.ts";
+import {
+  lockIfPossible,
+  readAt,
+  withFile,
+  writeAll,
+} from "../../internal/files.ts";
 import type { Settings } from "./options.ts";
 import { hashOf, partPathOf, resumePathOf } from "./side_files.ts";
 import type { Version } from "./version.ts";
@@ -90,7 +95,7 @@ export class ResumeFile {
       throw explainFolder(error, dirname(target));
     });
     // The last holder may have removed the file between our open and our lock.
-    const isOurs = await file.tryLock(true) &&
+    const isOurs = await lockIfPossible(file) &&
       (await Deno.lstat(path).catch(ignore))?.ino === (await file.stat()).ino;
     if (isOurs) return new ResumeFile(target, file);
     file.close();
