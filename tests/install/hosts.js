@@ -1,5 +1,5 @@
 // The packed tarball as a server and a client on Node, Bun and workerd.
-import { assert, assertEquals, assertMatch } from "@std/assert";
+import { assert, assertEquals, assertMatch, assertNotMatch } from "@std/assert";
 import { connect } from "node:net";
 import { splitFetch } from "../../mod.ts";
 import { assertBytes, compress, randomBytes, utf8 } from "../support/bytes.js";
@@ -10,12 +10,15 @@ import { pack } from "../support/pack.js";
 import { inProject, start, succeed, tempDir } from "../support/process.js";
 import { assertReply, client, draft, TUS } from "../support/resumable.js";
 import { KEY, splitServer } from "../support/split.js";
+import { checkStores } from "./stores.js";
 
 // The packages of the binaries themselves, which need no install script.
 const ARM = Deno.build.arch === "aarch64";
 const BUN = `@oven/bun-${Deno.build.os}-${ARM ? "aarch64" : "x64"}`;
 const WORKERD = `@cloudflare/workerd-${Deno.build.os}-${ARM ? "arm64" : "64"}`;
+const OLD_DENO = `@deno/linux-${ARM ? "arm64" : "x64"}-glibc`;
 const PACKAGES = [
+  `${OLD_DENO}@2.5.6`,
   `${BUN}@1.5.0`,
   `${WORKERD}@1.20261211.1`,
   "esbuild@0.28.2",
@@ -76,7 +79,7 @@ async function install(dir) {
     await pack(dir),
     ...PACKAGES,
   );
-  for (const name of ["host_app.js", "codings.js"]) {
+  for (const name of ["host_app.js", "codings.js", "store_program.js"]) {
     await Deno.copyFile(inProject(`tests/install/${name}`), dir.path(name));
   }
   await exec(
@@ -208,6 +211,17 @@ const CHECKS = {
 Deno.test("the tarball on other hosts", async (t) => {
   using dir = tempDir();
   await install(dir);
+  await checkStores(t, dir.root, {
+    Node: ["node"],
+    Bun: [dir.path(`node_modules/${BUN}/bin/bun`), "--no-install"],
+    Deno: [Deno.execPath(), "run", "-RW"],
+    "Deno 2.5": [
+      dir.path(`node_modules/${OLD_DENO}/deno`),
+      "run",
+      "-RW",
+      "--allow-net=127.0.0.1",
+    ],
+  });
   for (const [name, command] of Object.entries(HOSTS)) {
     const port = freePort();
     const [program, ...args] = command(dir, port);
@@ -226,5 +240,6 @@ Deno.test("the tarball on other hosts", async (t) => {
       await t.step(`${name} ${title}`, () => check(host));
     }
     await server.kill("SIGKILL");
+    assertNotMatch(server.output(), /MaxListeners/);
   }
 });

@@ -3,6 +3,8 @@ import { readUpTo } from "../../internal/files.ts";
 import { GrowingBuffer } from "../../internal/growing_buffer.ts";
 import { blocks } from "../../internal/blocks.ts";
 import { crc32, type FileSpan, ifMissing, PRIVATE_FILE } from "./disk.ts";
+import { FROM_START, type OpenFile } from "./file_calls.ts";
+import { files } from "./file_system.ts";
 
 interface SharedRead {
   path: string;
@@ -32,7 +34,10 @@ export async function appendPackets(
   const joined = new GrowingBuffer();
   joined.moveTo(block);
   for (const packet of packets) joined.push(packet);
-  await Deno.writeFile(path, joined.view(), { ...PRIVATE_FILE, append: true })
+  await files().writeFile(path, joined.view(), {
+    ...PRIVATE_FILE,
+    append: true,
+  })
     .finally(() => blocks.giveBack(block));
 }
 
@@ -67,12 +72,14 @@ export class AnswerFileReader {
 }
 
 async function readSpan({ path, start, end }: SharedRead): Promise<Uint8Array> {
-  const file = await Deno.open(path).catch(ifMissing);
-  if (!file) return new Uint8Array();
+  let file: OpenFile | undefined;
   try {
-    file.seekSync(start, Deno.SeekMode.Start);
+    file = files().openSync(path);
+    file.seekSync(start, FROM_START);
     return await readUpTo(file, end - start);
+  } catch (error) {
+    return ifMissing(error) ?? new Uint8Array();
   } finally {
-    file.close();
+    file?.close();
   }
 }

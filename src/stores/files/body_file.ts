@@ -3,6 +3,7 @@ import type { Registry } from "../rules/registry.ts";
 import type { Transfer } from "../rules/transfer.ts";
 import { type FileSpan, quietly } from "./disk.ts";
 import { type Extent, Extents } from "./extents.ts";
+import { files } from "./file_system.ts";
 import type { Folder } from "./folder.ts";
 
 /** Holes and abandoned bytes are not counted up to this share of `maxStoredBytes`. */
@@ -75,10 +76,10 @@ export class BodyFile {
     const { end } = this.extents;
     this.#begin();
     quietly(() => {
-      if (end > 0) return Deno.truncateSync(this.path, end);
-      if (size <= QUICKLY_REMOVED_BYTES) return Deno.removeSync(this.path);
+      if (end > 0) return files().truncateSync(this.path, end);
+      if (size <= QUICKLY_REMOVED_BYTES) return files().removeSync(this.path);
       const discarded = `${this.path}.${crypto.randomUUID()}.draft`;
-      Deno.renameSync(this.path, discarded);
+      files().renameSync(this.path, discarded);
       this.#context.folder.removeSoon(discarded);
     });
     this.#end();
@@ -119,14 +120,14 @@ export class BodyFile {
     if (--this.#changes > 0 || this.#context.folder.isClosed) return;
     // With a time in the past, even a write in the same tick of the clock shows.
     const time = new Date(Date.now() - BACKDATE_MS);
-    quietly(() => Deno.utimeSync(this.path, time, time));
+    quietly(() => files().utimeSync(this.path, time, time));
     this.#stamp = this.#readStamp();
   }
 
   #readStamp(): string {
     let stamp = "";
     quietly(() => {
-      const { ino, size, mtime } = Deno.statSync(this.path);
+      const { ino, size, mtime } = files().statSync(this.path);
       stamp = `${ino} ${size} ${mtime?.getTime()}`;
     });
     return stamp;

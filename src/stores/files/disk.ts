@@ -1,6 +1,7 @@
 // What all of FileStore's files have in common.
 import { NoRoom } from "../conventions.ts";
 import type { Extent } from "./extents.ts";
+import { files } from "./file_system.ts";
 
 /**
  * Where a packet lies in its file, with the checksum that shows it whole.
@@ -32,6 +33,13 @@ export const PRIVATE_FILE = { mode: 0o600 };
 /** Only the owner may list the folders. */
 export const PRIVATE_FOLDER = { mode: 0o700, recursive: true };
 
+/**
+ * FUSE, which includes virtiofs, and Docker Desktop's layer over it. Their `bsize`
+ * may be the best size of a write, and not the unit in which they count blocks.
+ */
+const SHARED_FOLDER_TYPES = [0x65735546, 0x6a656a63];
+const USUAL_BLOCK_BYTES = 4096;
+
 /** The CRC-32 of `bytes`, continued from that of the `earlier` bytes. */
 export function crc32(bytes: Uint8Array, earlier = 0): number {
   // An import would keep mod.ts from loading in browsers.
@@ -58,24 +66,40 @@ export function quietly(act: () => void): void {
 
 /** Gives nothing where a file is missing, and throws any other error. */
 export function ifMissing(error: unknown): undefined {
-  if (!(error instanceof Deno.errors.NotFound)) throw error;
+  if ((error as { code?: string })?.code !== "ENOENT") throw error;
 }
 
 /** The length of a file, if it is there. */
 export function sizeOf(path: string): number | undefined {
   try {
-    return Deno.statSync(path).size;
+    return files().statSync(path).size;
   } catch (error) {
     return ifMissing(error);
   }
 }
 
-/** The free room on the disk of `path`, if Deno may look without asking. */
+/** A path of the folder `dir` that a change of the working folder does not move. */
+export function fixedPathOf(dir: string): string {
+  const path = files().realPathSync(dir);
+  // Deno grants a path as it is spelled, so the target of a link may be forbidden.
+  return isGranted({ name: "read", path }) && isGranted({ name: "write", path })
+    ? path
+    : globalThis.process.getBuiltinModule("node:path").resolve(dir);
+}
+
+/** The free room on the disk of `path`, if the runtime may look without asking. */
 export function freeBytes(path: string): number | undefined {
-  const permission = { name: "sys", kind: "statfs" } as const;
-  if (Deno.permissions.querySync(permission).state !== "granted") return;
+  if (!isGranted({ name: "sys", kind: "statfs" })) return;
   const fs = globalThis.process.getBuiltinModule("node:fs");
-  const { bavail, bsize, blocks } = fs.statfsSync(path);
+  const { bavail, bsize, blocks, type } = fs.statfsSync(path);
+  const unit = SHARED_FOLDER_TYPES.includes(type)
+    ? Math.min(bsize, USUAL_BLOCK_BYTES)
+    : bsize;
   // Some network file systems report no size at all.
-  return blocks > 0 ? bavail * bsize : undefined;
+  return blocks > 0 ? bavail * unit : undefined;
+}
+
+function isGranted(permission: Deno.PermissionDescriptor): boolean {
+  const status = globalThis.Deno?.permissions.querySync(permission);
+  return !status || status.state === "granted";
 }

@@ -40,7 +40,7 @@ const UNCOLLECTED_BYTES = 64 * 2 ** 20;
 
 /**
  * Keeps transfers in files, so that they may be gigabytes large and outlive the
- * process. One store at a time may use a folder. It needs Deno.
+ * process. One store at a time may use a folder.
  *
  * @example
  * ```ts
@@ -85,7 +85,9 @@ export class FileStore extends LocalStore<FileSpan>
         `Option dir must be a folder's path: got ${show(dir)}`,
       );
     }
-    if (!globalThis.Deno) throw new TypeError("FileStore needs Deno");
+    if (!globalThis.process?.getBuiltinModule) {
+      throw new TypeError("FileStore needs Deno, Bun, or Node 20.16 or later");
+    }
     const folder = new Folder(dir);
     const registry = new Registry(folder);
     super(registry, () => ({ offset: 0, length: 0, crc: 0 }));
@@ -181,7 +183,10 @@ export class FileStore extends LocalStore<FileSpan>
     index: number,
   ): Promise<Uint8Array | undefined> {
     const chunks = this.#take(transfer, index);
-    return chunks && concat(await Array.fromAsync(chunks));
+    if (!chunks) return undefined;
+    const taken: Uint8Array[] = [];
+    for await (const chunk of chunks) taken.push(chunk);
+    return concat(taken);
   }
 
   /** See {@linkcode SplitStore.takeAll}. */

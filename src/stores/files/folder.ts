@@ -14,12 +14,15 @@ import type {
 import {
   explainWrite,
   type FileSpan,
+  fixedPathOf,
   PRIVATE_FILE,
   PRIVATE_FOLDER,
   quietly,
 } from "./disk.ts";
 import { type Extent, lengthOf } from "./extents.ts";
+import { files } from "./file_system.ts";
 import { adoptFormatOne } from "./format_one.ts";
+import { lockFile, type Unlock } from "./lock.ts";
 import { NoteFiles } from "./notes.ts";
 import type { PacketPaths } from "./packet_file.ts";
 
@@ -72,7 +75,7 @@ export class Folder implements Journal<FileSpan> {
   readonly notes: NoteFiles = new NoteFiles(this.pathOf.bind(this));
   /** Finds a transfer's body file. Whoever keeps those files sets this. */
   bodyOf: (transfer: Transfer) => BodyListener | undefined = () => undefined;
-  #lock: Deno.FsFile;
+  #freeLock: Unlock;
   isClosed = false;
   #closing: Promise<void> | undefined;
   #unfinished = new Set<Promise<void>>();
@@ -81,25 +84,21 @@ export class Folder implements Journal<FileSpan> {
 
   /** Makes and locks the folder. The system frees the lock however the process ends. */
   constructor(dir: string) {
-    Deno.mkdirSync(dir, PRIVATE_FOLDER);
+    files().mkdirSync(dir, PRIVATE_FOLDER);
     const [oldRoot, root] = [1, FORMAT_VERSION].map((version) => {
-      const path = join(Deno.realPathSync(dir), `piecewise-v${version}`);
-      Deno.mkdirSync(join(path, "marks"), PRIVATE_FOLDER);
+      const path = join(fixedPathOf(dir), `piecewise-v${version}`);
+      files().mkdirSync(join(path, "marks"), PRIVATE_FOLDER);
       return path;
     });
     this.root = root;
     // Every format takes the lock of the first, so that no two versions use `dir` at once.
-    this.#lock = Deno.openSync(join(oldRoot, "lock"), {
-      ...PRIVATE_FILE,
-      write: true,
-      create: true,
-    });
-    if (!this.#lock.tryLockSync(true)) {
-      this.#lock.close();
+    const unlock = lockFile(join(oldRoot, "lock"));
+    if (!unlock) {
       throw new Error(
         `Another FileStore is using ${dir}: give each server a folder of its own`,
       );
     }
+    this.#freeLock = unlock;
     try {
       adoptFormatOne(oldRoot, root);
     } catch (error) {
@@ -116,14 +115,14 @@ export class Folder implements Journal<FileSpan> {
         const path = pathOf(marker);
         // A full disk may refuse a new file, so `running.json` is renamed to become the marker's file.
         const running = name && this.pathOf({ name }, "running.json");
-        if (running) quietly(() => Deno.renameSync(running, path));
+        if (running) quietly(() => files().renameSync(running, path));
         const text = receipt === undefined ? "" : `${RECEIPT}${receipt}\n`;
-        quietly(() => Deno.writeTextFileSync(path, text, PRIVATE_FILE));
+        quietly(() => files().writeTextFileSync(path, text, PRIVATE_FILE));
       },
-      remove: (marker) => quietly(() => Deno.removeSync(pathOf(marker))),
+      remove: (marker) => quietly(() => files().removeSync(pathOf(marker))),
       receiptOf: (marker) => {
         let text = "";
-        quietly(() => text = Deno.readTextFileSync(pathOf(marker)));
+        quietly(() => text = files().readTextFileSync(pathOf(marker)));
         const isWhole = text.startsWith(RECEIPT) && text.endsWith("\n");
         return isWhole ? text.slice(RECEIPT.length, -1) : undefined;
       },
@@ -172,7 +171,7 @@ export class Folder implements Journal<FileSpan> {
   savePacket(intake: OpenIntake<FileSpan>): void {
     const { transfer, index } = intake;
     const { own } = this.packetPaths(transfer, index);
-    Deno.renameSync(this.draftPath(intake), own);
+    files().renameSync(this.draftPath(intake), own);
   }
 
   freeReplaced(transfer: Transfer, { extent }: FileSpan): void {
@@ -181,7 +180,7 @@ export class Folder implements Journal<FileSpan> {
 
   saveRunning(transfer: Opening): void {
     // A rename needs no room on the disk.
-    Deno.renameSync(
+    files().renameSync(
       this.pathOf(transfer, "receiving.json"),
       this.pathOf(transfer, "running.json"),
     );
@@ -190,10 +189,13 @@ export class Folder implements Journal<FileSpan> {
   saveReopened(transfer: Transfer, requestId: number): void {
     const running = this.pathOf(transfer, "running.json");
     if (requestId === transfer.requestId) {
-      return Deno.renameSync(running, this.pathOf(transfer, "receiving.json"));
+      return files().renameSync(
+        running,
+        this.pathOf(transfer, "receiving.json"),
+      );
     }
     this.saveReceiving(transfer, requestId);
-    Deno.removeSync(running);
+    files().removeSync(running);
   }
 
   saveAnswer(
@@ -202,7 +204,7 @@ export class Folder implements Journal<FileSpan> {
   ): void {
     // What a failed run wrote may be what has filled the disk.
     if (answer !== transfer.answer) {
-      quietly(() => Deno.removeSync(this.pathOf(transfer, "answer")));
+      quietly(() => files().removeSync(this.pathOf(transfer, "answer")));
     }
     const saved: SavedAnswer = {
       responseId,
@@ -218,7 +220,7 @@ export class Folder implements Journal<FileSpan> {
     // A run's answer must not wait for one removal for each packet.
     if (transfer.state === "running" && lengthOf(span.extent) === span.length) {
       if (this.#litter.push(own) === 1) this.closeAfter(this.#removeLitter());
-    } else quietly(() => Deno.removeSync(own));
+    } else quietly(() => files().removeSync(own));
     this.bodyOf(transfer)?.release(span.extent);
   }
 
@@ -227,14 +229,14 @@ export class Folder implements Journal<FileSpan> {
     this.bodyOf(transfer)?.forget();
     // Without these files a restart takes the transfer as ended, so the rest can be removed later.
     for (const file of ["receiving.json", "running.json"]) {
-      quietly(() => Deno.removeSync(this.pathOf(transfer, file)));
+      quietly(() => files().removeSync(this.pathOf(transfer, file)));
     }
     this.removeSoon(this.pathOf(transfer));
   }
 
   /** Removes a file or folder without making anyone wait. */
   removeSoon(path: string): void {
-    this.closeAfter(Deno.remove(path, { recursive: true }));
+    this.closeAfter(files().remove(path, { recursive: true }));
   }
 
   /** Keeps the folder locked until `work` has ended, so that it cannot touch the next store's files. */
@@ -256,24 +258,22 @@ export class Folder implements Journal<FileSpan> {
   }
 
   async #removeLitter(): Promise<void> {
-    for (const path of this.#litter) await Deno.remove(path).catch(ignore);
+    for (const path of this.#litter) await files().remove(path).catch(ignore);
     this.#litter = [];
   }
 
   async #unlock(): Promise<void> {
     this.notes.flush();
     while (this.#unfinished.size > 0) await Promise.all(this.#unfinished);
-    // A child process that is being spawned shares the file, so closing alone would not free the lock.
-    quietly(() => this.#lock.unlockSync());
-    this.#lock.close();
+    this.#freeLock();
   }
 
   #save(transfer: Opening, file: string, value: unknown): void {
     const draft = this.pathOf(transfer, "state.draft");
     try {
-      Deno.mkdirSync(this.pathOf(transfer), PRIVATE_FOLDER);
-      Deno.writeTextFileSync(draft, JSON.stringify(value), PRIVATE_FILE);
-      Deno.renameSync(draft, this.pathOf(transfer, file));
+      files().mkdirSync(this.pathOf(transfer), PRIVATE_FOLDER);
+      files().writeTextFileSync(draft, JSON.stringify(value), PRIVATE_FILE);
+      files().renameSync(draft, this.pathOf(transfer, file));
     } catch (error) {
       throw explainWrite(error);
     }

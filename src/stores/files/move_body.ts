@@ -1,10 +1,12 @@
 // Turns a request's body file into the file that the handler asks for.
-import { withFile, writeAll } from "../../internal/files.ts";
+import { writeAll } from "../../internal/files.ts";
 import { nameBeside } from "../../internal/name_beside.ts";
 import type { Transfer } from "../rules/transfer.ts";
 import type { BodyFile } from "./body_file.ts";
 import { type FileSpan, quietly } from "./disk.ts";
 import { lengthOf } from "./extents.ts";
+import { type FileInfo, FROM_START } from "./file_calls.ts";
+import { files } from "./file_system.ts";
 import type { Folder } from "./folder.ts";
 import { isIntact, readPacket } from "./packet_file.ts";
 
@@ -28,7 +30,7 @@ export async function moveBodyFile(
   const stragglers = findStragglers(transfer, body);
   if (!stragglers) return false;
   const { dev, mode, gid } = newFileBeside(target);
-  const stored = Deno.statSync(body.path);
+  const stored = files().statSync(body.path);
   if (dev !== stored.dev) return false;
   if (mayLackBytes(stored, body) && !await areIntact(transfer, folder)) {
     return false;
@@ -36,24 +38,27 @@ export async function moveBodyFile(
   const { requestBytes } = transfer;
   try {
     await body.change(async () => {
-      await withFile(body.path, { write: true }, async (file) => {
+      const file = files().openSync(body.path, { write: true });
+      try {
         for (const { index, offset, span } of stragglers) {
-          file.seekSync(offset, Deno.SeekMode.Start);
+          file.seekSync(offset, FROM_START);
           const paths = folder.packetPaths(transfer, index);
           for await (const chunk of readPacket(paths, span)) {
             await writeAll(file, chunk);
           }
         }
         file.truncateSync(requestBytes);
-        file.utimeSync(new Date(), new Date());
-      });
-      if (Deno.build.os !== "windows") {
-        if (gid !== Deno.statSync(body.path).gid) {
-          Deno.chownSync(body.path, null, gid);
-        }
-        Deno.chmodSync(body.path, mode! & 0o777);
+      } finally {
+        file.close();
       }
-      await Deno.rename(body.path, target);
+      files().utimeSync(body.path, new Date(), new Date());
+      if (globalThis.process.platform !== "win32") {
+        if (gid !== files().statSync(body.path).gid) {
+          files().chownSync(body.path, null, gid);
+        }
+        files().chmodSync(body.path, mode! & 0o777);
+      }
+      await files().rename(body.path, target);
     });
     return true;
   } catch {
@@ -90,7 +95,7 @@ function findStragglers(
  * change of time, but it has holes. A compressed file also takes fewer blocks.
  */
 function mayLackBytes(
-  { size, blocks }: Deno.FileInfo,
+  { size, blocks }: FileInfo,
   { extents }: BodyFile,
 ): boolean {
   return size < extents.end ||
@@ -109,13 +114,14 @@ async function areIntact(
 }
 
 /** Makes a file for a moment, to learn what the umask and the folder give a new one. */
-function newFileBeside(target: string): Deno.FileInfo {
+function newFileBeside(target: string): FileInfo {
   const probe = nameBeside(target);
-  const file = Deno.openSync(probe, { write: true, createNew: true });
+  const file = files().openSync(probe, { write: true, createNew: true });
   try {
-    return file.statSync();
+    // Deno would check an open file against its real path, which may be forbidden.
+    return files().statSync(probe);
   } finally {
     file.close();
-    quietly(() => Deno.removeSync(probe));
+    quietly(() => files().removeSync(probe));
   }
 }

@@ -2,6 +2,7 @@
 // None of this is needed to open a folder, so a write that fails is ignored.
 import type { NoteJournal, Notes, Transfer } from "../rules/transfer.ts";
 import { PRIVATE_FILE, quietly } from "./disk.ts";
+import { files } from "./file_system.ts";
 
 /** How often the reads of one answer are saved. */
 const READS_MS = 100;
@@ -41,8 +42,8 @@ export class NoteFiles implements NoteJournal {
     };
     const draft = this.#pathOf(transfer, "notes.draft");
     quietly(() => {
-      Deno.writeTextFileSync(draft, JSON.stringify(notes), PRIVATE_FILE);
-      Deno.renameSync(draft, this.#pathOf(transfer, "notes.json"));
+      files().writeTextFileSync(draft, JSON.stringify(notes), PRIVATE_FILE);
+      files().renameSync(draft, this.#pathOf(transfer, "notes.json"));
     });
     this.#saveUse(transfer);
   }
@@ -64,16 +65,16 @@ export class NoteFiles implements NoteJournal {
       const options = { ...PRIVATE_FILE, append: true };
       const text = reads.map((index) => `[${index}]`).join("");
       quietly(() =>
-        Deno.writeTextFileSync(this.#pathOf(transfer, "seen"), text, options)
+        files().writeTextFileSync(this.#pathOf(transfer, "seen"), text, options)
       );
     }
     const time = new Date(transfer.activeAt);
-    quietly(() => Deno.utimeSync(this.#pathOf(transfer), time, time));
+    quietly(() => files().utimeSync(this.#pathOf(transfer), time, time));
   }
 }
 
 /** The indexes in a `seen` file. One whose write was torn lacks a bracket, and is skipped. */
 export function readSeen(path: string): number[] {
-  const found = Deno.readTextFileSync(path).matchAll(/\[(\d+)\]/g);
+  const found = files().readTextFileSync(path).matchAll(/\[(\d+)\]/g);
   return Array.from(found, ([, index]) => Number(index));
 }

@@ -6,6 +6,8 @@ import type { OpenIntake } from "../rules/transfer.ts";
 import type { BodyFile } from "./body_file.ts";
 import { crc32, type FileSpan, PRIVATE_FILE, quietly } from "./disk.ts";
 import { type Extent, lengthOf } from "./extents.ts";
+import { FROM_START, type OpenFile } from "./file_calls.ts";
+import { files } from "./file_system.ts";
 import { encodeTrailer, TRAILER_BYTES } from "./packet_file.ts";
 
 /** A packet while it is written. Its own file gets its real name only when it is whole. */
@@ -16,7 +18,7 @@ export class PacketDraft {
   isEvicted = false;
   #body: BodyFile;
   #extent: Extent | undefined;
-  #files: { body?: Deno.FsFile; own?: Deno.FsFile } = {};
+  #files: { body?: OpenFile; own?: OpenFile } = {};
   #placing: Promise<void> | undefined;
   #length = 0;
   #crc = 0;
@@ -81,23 +83,25 @@ export class PacketDraft {
     if (isKept) this.#extent = undefined;
     this.evict();
     quietly(() => this.#files.own?.close());
-    if (!isKept && this.#files.own) quietly(() => Deno.removeSync(this.path));
+    if (!isKept && this.#files.own) {
+      quietly(() => files().removeSync(this.path));
+    }
   }
 
   #place(chunk: Uint8Array, start: number): Promise<void> {
     return this.#placing = this.#body.change(async () => {
       if (!this.#files.body) {
         const options = { ...PRIVATE_FILE, write: true, create: true };
-        this.#files.body = Deno.openSync(this.#body.path, options);
-        this.#files.body.seekSync(start, Deno.SeekMode.Start);
+        this.#files.body = files().openSync(this.#body.path, options);
+        this.#files.body.seekSync(start, FROM_START);
       }
       await writeAll(this.#files.body, chunk);
     }).finally(() => this.#placing = undefined);
   }
 
-  #ownFile(): Deno.FsFile {
+  #ownFile(): OpenFile {
     const options = { ...PRIVATE_FILE, write: true, createNew: true };
-    return this.#files.own ??= Deno.openSync(this.path, options);
+    return this.#files.own ??= files().openSync(this.path, options);
   }
 }
 

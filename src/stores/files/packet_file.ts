@@ -4,6 +4,8 @@ import { readUpTo } from "../../internal/files.ts";
 import { ignore } from "../../internal/errors.ts";
 import { crc32, type FileSpan, ifMissing } from "./disk.ts";
 import { lengthOf } from "./extents.ts";
+import { FROM_START } from "./file_calls.ts";
+import { files } from "./file_system.ts";
 
 /** What a trailer says, and how long the file is that it ends. */
 export interface Trailer {
@@ -48,12 +50,12 @@ export function encodeTrailer(
 
 /** Reads a trailer of either format. Gives nothing if it is torn, or does not match its file's length. */
 export function readTrailer(path: string): Trailer | undefined {
-  const file = Deno.openSync(path);
+  const file = files().openSync(path);
   const last = new Uint8Array(TRAILER_BYTES);
   let [fileBytes, count] = [0, 0];
   try {
-    fileBytes = file.seekSync(0, Deno.SeekMode.End);
-    file.seekSync(Math.max(fileBytes - last.length, 0), Deno.SeekMode.Start);
+    fileBytes = files().statSync(path).size;
+    file.seekSync(Math.max(fileBytes - last.length, 0), FROM_START);
     count = file.readSync(last) ?? 0;
   } finally {
     file.close();
@@ -100,14 +102,16 @@ export async function isIntact(
     for await (const _ of readPacket(paths, span));
     return true;
   } catch (error) {
-    if (!(error instanceof Deno.errors.InvalidData)) ifMissing(error);
+    if ((error as Error).name !== "InvalidData") ifMissing(error);
     return false;
   }
 }
 
 /** The error for bytes that are not those that were stored. */
 export function damaged(): Error {
-  return new Deno.errors.InvalidData("A stored packet is damaged");
+  const Kind = globalThis.Deno?.errors.InvalidData ?? Error;
+  const error = new Kind("A stored packet is damaged");
+  return Object.assign(error, { name: "InvalidData" });
 }
 
 async function* readStretch(
@@ -116,7 +120,7 @@ async function* readStretch(
   length: number,
 ): AsyncGenerator<Uint8Array> {
   if (length === 0) return;
-  const file = Deno.openSync(path);
+  const file = files().openSync(path);
   const chunkBytes = ++readers > FEW_READERS ? SMALL_CHUNK_BYTES : CHUNK_BYTES;
   const readChunk = (left: number): Promise<Uint8Array> => {
     const chunk = readUpTo(file, Math.min(left, chunkBytes));
@@ -125,7 +129,7 @@ async function* readStretch(
   };
   let next: Promise<Uint8Array> | undefined;
   try {
-    file.seekSync(start, Deno.SeekMode.Start);
+    file.seekSync(start, FROM_START);
     next = readChunk(length);
     for (let left = length; left > 0; left -= chunkBytes) {
       const chunk: Uint8Array = await next;

@@ -5,6 +5,7 @@ import type { Transfer } from "../rules/transfer.ts";
 import { type BodyContext, BodyFile } from "./body_file.ts";
 import { explainWrite, type FileSpan, sizeOf } from "./disk.ts";
 import { lengthOf } from "./extents.ts";
+import { files } from "./file_system.ts";
 import type { Folder } from "./folder.ts";
 import { moveBodyFile } from "./move_body.ts";
 import { PacketDraft } from "./packet_draft.ts";
@@ -36,7 +37,7 @@ export class RequestFiles {
         ? { start: trailer.start, end: trailer.start }
         : undefined;
       if (!trailer || (extent && !body.extents.grow(extent, trailer.placed))) {
-        Deno.removeSync(path);
+        files().removeSync(path);
         continue;
       }
       const { length, crc, tag, fileBytes } = trailer;

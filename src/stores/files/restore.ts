@@ -13,6 +13,7 @@ import {
   sizeOf,
   TRANSFER_NAME,
 } from "./disk.ts";
+import { files } from "./file_system.ts";
 import {
   type Folder,
   FORMAT_VERSION,
@@ -45,7 +46,7 @@ export function restore(
   for (const { name, usedAt } of listLatestFirst(folder)) {
     const transfer = restoreTransfer(name, usedAt, context);
     if (transfer) transfers.push(transfer);
-    else Deno.removeSync(folder.pathOf({ name }), { recursive: true });
+    else files().removeSync(folder.pathOf({ name }), { recursive: true });
   }
   // The ledger's lists must have their oldest members first.
   const spare = transfers.filter(({ spareSince }) => spareSince !== undefined);
@@ -59,17 +60,17 @@ export function restore(
 }
 
 function listLatestFirst(folder: Folder): { name: string; usedAt: Date }[] {
-  return [...Deno.readDirSync(folder.root)]
+  return [...files().readDirSync(folder.root)]
     .filter(({ name, isDirectory }) => isDirectory && TRANSFER_NAME.test(name))
     .map(({ name }) => {
-      return { name, usedAt: Deno.statSync(folder.pathOf({ name })).mtime! };
+      return { name, usedAt: files().statSync(folder.pathOf({ name })).mtime! };
     })
     .sort((a, b) => b.usedAt.getTime() - a.usedAt.getTime());
 }
 
 function readMarkers({ root }: Folder): Marker[] {
   const markers: Marker[] = [];
-  for (const entry of Deno.readDirSync(join(root, "marks"))) {
+  for (const entry of files().readDirSync(join(root, "marks"))) {
     const [, name, kind, expiry] = MARKER_NAME.exec(entry.name) ?? [];
     if (name) {
       markers.push({ name, kind: kind as MarkerKind, expiry: Number(expiry) });
@@ -85,8 +86,11 @@ function restoreTransfer(
   { folder, registry, requests, scopes }: Restoring,
 ): Transfer<FileSpan> | undefined {
   const pathOf = (file?: string): string => folder.pathOf({ name }, file);
-  const files = Array.from(Deno.readDirSync(pathOf()), (entry) => entry.name);
-  const hasRun = files.includes("running.json");
+  const names = Array.from(
+    files().readDirSync(pathOf()),
+    (entry) => entry.name,
+  );
+  const hasRun = names.includes("running.json");
   const saved = readJson<SavedTransfer>(
     pathOf(hasRun ? "running.json" : "receiving.json"),
   );
@@ -101,12 +105,12 @@ function restoreTransfer(
     }
     return undefined;
   }
-  const notes = files.includes("notes.json")
+  const notes = names.includes("notes.json")
     ? readJson<Notes>(pathOf("notes.json"))
     : undefined;
   // The restart abandoned every intake, and that ends a request that has no packet yet.
   const isAbandoned = !notes?.mayBeEmpty &&
-    !files.some((file) => PACKET_NAME.test(file));
+    !names.some((file) => PACKET_NAME.test(file));
   if (!hasRun && (isAbandoned || endedAt <= Date.now())) return undefined;
   // After a return to an older version, both formats may have used a key or an id. The later use stays.
   const isTaken = caller.key !== undefined
@@ -127,21 +131,21 @@ function restoreTransfer(
   transfer.requestId = requestId;
   transfer.activeAt = usedAt.getTime();
   Object.assign(transfer, notes);
-  if (files.includes("seen")) transfer.seen = new Set(readSeen(pathOf("seen")));
+  if (names.includes("seen")) transfer.seen = new Set(readSeen(pathOf("seen")));
   if (answer) publishAnswer(registry, transfer, answer);
   else registry.requests.set(requestId, transfer);
   registry.ledger.setWait(transfer, answer ? undefined : transfer.wait);
   const indexes: number[] = [];
-  for (const file of files) {
+  for (const file of names) {
     const index = PACKET_NAME.exec(file)?.[1];
     if (index && !answer) indexes.push(Number(index));
     else if (index || file.endsWith(".draft") || (answer && file === "body")) {
-      Deno.removeSync(pathOf(file));
+      files().removeSync(pathOf(file));
     }
   }
   if (!answer) requests.restore(transfer, indexes);
   // Removing leftovers changed the folder's time, which must stay that of the last progress.
-  Deno.utimeSync(pathOf(), usedAt, usedAt);
+  files().utimeSync(pathOf(), usedAt, usedAt);
   return transfer;
 }
 
@@ -160,7 +164,7 @@ function readAnswer(
 /** A file that is torn counts as missing. One that cannot be read is an error. */
 function readJson<T>(path: string): T | undefined {
   try {
-    return JSON.parse(Deno.readTextFileSync(path));
+    return JSON.parse(files().readTextFileSync(path));
   } catch (error) {
     if (!(error instanceof SyntaxError)) ifMissing(error);
   }
