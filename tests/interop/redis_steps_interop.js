@@ -4,7 +4,7 @@ import { splitFetch } from "../../mod.ts";
 import { RedisStore } from "../../src/split/redis/mod.ts";
 import { eventually } from "../support/harness.js";
 import { freePort } from "../support/net.js";
-import { tempDir } from "../support/process.js";
+import { inProject, tempDir } from "../support/process.js";
 import {
   assertAllExpire,
   callerWith,
@@ -68,7 +68,8 @@ Deno.test("reads made at once share steps, and each gets its own packet", async 
 });
 
 // docs/deployment.md gives this rule.
-const ACL = "~piecewise:* +@read +@write +@scripting +@transaction +time";
+const [ACL] = Deno.readTextFileSync(inProject("docs/deployment.md"))
+  .match(/^ACL SETUSER .*/m);
 
 async function assertServes(options) {
   await using store = new RedisStore(options);
@@ -90,9 +91,10 @@ async function assertServes(options) {
 
 Deno.test("the documented ACL is enough, and TIME is needed", async () => {
   await using redis = await redisServer();
-  await redis.cli("ACL", "SETUSER", "app", "on", ">word", ...ACL.split(" "));
-  const url = redis.url.replace("//", "//app:word@");
+  await redis.cli(...ACL.split(" "));
+  const url = redis.url.replace("//", "//app:password@");
   await assertServes({ url });
+  await assertServes({ url: `${url}/1` });
   await redis.cli("ACL", "SETUSER", "app", "-time");
   await using store = new RedisStore({ url });
   await assertRejects(() => store.usage(), Error, "can't run this command");
