@@ -43,8 +43,9 @@ export const serve: Command = {
       'Let pages of this origin call, or of "*". May be repeated',
     "--store-dir DIR": "Keep transfers on disk, across restarts",
     "--redis URL": "Or share them with other servers",
-    "--s3 URL": "With --redis: keep bytes in this bucket, by the AWS_* keys",
+    "--s3 URL": "Share them, or Redis's bytes, in a bucket, by the AWS_* keys",
     "--s3-region REGION": "The bucket's region (default $AWS_REGION)",
+    "--sweep-every TIME": "Clear a bucket without Redis (default 1h; 0: never)",
     "--upstream-timeout TIME": "Give up on a silent backend (default: never)",
     "--keep-host": "Give the backend the client's Host header",
     "--trust-proxy": "Believe the forwarding headers of a proxy",
@@ -55,9 +56,9 @@ export const serve: Command = {
     "--max-response-bytes SIZE":
       "Per answer (default 256MiB; 64GiB on disk or S3)",
     "--max-packets N": "Per request (default 100000)",
-    "--max-transfers N": "At once (default 10000)",
+    "--max-transfers N": "At once (default 10000; not with --s3 alone)",
     "--max-stored-bytes SIZE":
-      "In all (default 1GiB; 80% of free disk; 1TiB on S3)",
+      "In all (default 1GiB; 80% of free disk; 1TiB on Redis and S3)",
     "--max-owner-transfers N": "Per owner (default: half the total)",
     "--max-owner-bytes SIZE": "Per owner (default: half the total)",
     "--idle-timeout TIME":
@@ -113,7 +114,8 @@ async function run(args: Arguments): Promise<void> {
   const whole = backend
     ? gatewayHandler(backend, screen && forStandalone(screen))
     : await folderHandler(args.text("dir")!);
-  await using lasting = await openLastingStore(args);
+  await using stack = new AsyncDisposableStack();
+  const lasting = await openLastingStore(args, stack);
   const store = lasting ?? new MemoryStore();
   const inner = takesUploads
     ? withResumableUploads(whole, {

@@ -224,7 +224,10 @@ test("flags that do not go together are named", async () => {
   const env = { AWS_REGION: "", AWS_DEFAULT_REGION: "", AWS_ACCESS_KEY_ID: "" };
   await Promise.all([
     ["--store-dir a --redis b", "either --store-dir or --redis"],
-    ["--s3 http://127.0.0.1:1/b", "needs --redis"],
+    ["--store-dir a --s3 b", "either --store-dir or --s3"],
+    ["--s3 b --max-stored-bytes 1GB", "--max-stored-bytes needs --redis"],
+    ["--s3 b --owner a --max-owner-transfers 1", "keeps no totals"],
+    [`${s3} --sweep-every 1h`, "only for --s3 without --redis"],
     ["--s3-region r", "needs --s3"],
     [s3, "AWS_REGION"],
     [`${s3} --s3-region r`, "AWS_ACCESS_KEY_ID"],

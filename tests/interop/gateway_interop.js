@@ -1,5 +1,5 @@
 // `piecewise serve` before real backends, and on real stores.
-import { assert, assertEquals, assertMatch } from "@std/assert";
+import { assert, assertEquals, assertMatch, assertRejects } from "@std/assert";
 import { WebSocketServer } from "ws";
 import { splitFetch } from "../../mod.ts";
 import { assertBytes, randomBytes } from "../support/bytes.js";
@@ -9,7 +9,7 @@ import { eventually, sleep } from "../support/harness.js";
 import { freePort, serve } from "../support/net.js";
 import { start, startServer, succeed, tempDir } from "../support/process.js";
 import { redisServer } from "../support/redis.js";
-import { echo } from "../support/split.js";
+import { echo, KEY } from "../support/split.js";
 import { certificate } from "../support/tls.js";
 
 const startWith = (env, ...args) =>
@@ -124,25 +124,57 @@ Deno.test("a WebSocket is closed when its backend breaks off or falls far behind
   }
 });
 
-Deno.test("with --redis and --s3, a transfer goes on at another gateway", async () => {
-  await using redis = await redisServer();
-  using upstream = serve(echo);
-  const bucket = await cephBucket();
-  const env = {
-    ...CEPH_ENV,
-    AWS_SECRET_ACCESS_KEY: `${CEPH_ENV.AWS_SECRET_ACCESS_KEY}\n`,
-  };
-  const flags = [
-    ...["--upstream", upstream.url, "--s3", bucket.options.url],
-    ...["--redis", redis.url],
-  ];
-  const post = async ({ url }, query, body) =>
-    (await fetch(`${url}/?${query}`, { method: "POST", body })).json();
-  await using first = await startWith(env, ...flags);
-  const { id } = await post(first, "maxPackets=2", "a".repeat(1e6));
-  assert((await bucket.keys()).length > 0, "The bucket is empty");
-  assertEquals((await first.kill()).code, 0);
-  await using second = await startWith(env, ...flags);
-  const answer = await post(second, `requestId=${id}&packet=1`, "b");
-  assertEquals(answer.packet, "a".repeat(64_000));
+for (const hasRedis of [true, false]) {
+  Deno.test(`with --s3${hasRedis ? " and --redis" : ""}, a transfer goes on at another gateway`, async () => {
+    await using redis = hasRedis ? await redisServer() : undefined;
+    using upstream = serve(echo);
+    const bucket = await cephBucket();
+    const env = {
+      ...CEPH_ENV,
+      AWS_SECRET_ACCESS_KEY: `${CEPH_ENV.AWS_SECRET_ACCESS_KEY}\n`,
+    };
+    const flags = [
+      ...["--upstream", upstream.url, "--s3", bucket.options.url],
+      ...redis ? ["--redis", redis.url] : [],
+    ];
+    const post = async ({ url }, query, body) =>
+      (await fetch(`${url}/?${query}`, { method: "POST", body })).json();
+    await using first = await startWith(env, ...flags);
+    const { id } = await post(first, "maxPackets=2", "a".repeat(1e6));
+    assert((await bucket.keys()).length > 0, "The bucket is empty");
+    assertEquals((await first.kill()).code, 0);
+    await using second = await startWith(env, ...flags);
+    const answer = await post(second, `requestId=${id}&packet=1`, "b");
+    assertEquals(answer.packet, "a".repeat(64_000));
+  });
+}
+
+Deno.test("with --s3, a gateway that is stopped stores its backend's answer for another", async () => {
+  const gate = Promise.withResolvers();
+  let runs = 0;
+  using upstream = serve(async (request) => {
+    runs++;
+    await gate.promise;
+    return echo(request);
+  });
+  const { options } = await cephBucket();
+  const flags = ["--upstream", upstream.url, "--s3", options.url];
+  await using first = await startWith(CEPH_ENV, ...flags);
+  await using second = await startWith(CEPH_ENV, ...flags);
+  const post = ({ url }, signal) =>
+    fetch(`${url}/?maxPackets=1&splitKey=${KEY}`, {
+      method: "POST",
+      body: "a",
+      signal,
+    });
+  const leave = new AbortController();
+  const left = assertRejects(() => post(first, leave.signal));
+  await eventually(() => runs === 1);
+  leave.abort();
+  await left;
+  const stopped = first.kill();
+  await first.printed(/Draining/);
+  gate.resolve();
+  assertEquals((await stopped).code, 0);
+  assertEquals([(await (await post(second)).json()).packet, runs], ["a", 1]);
 });

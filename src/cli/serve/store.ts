@@ -3,27 +3,65 @@ import { describeError } from "../../internal/errors.ts";
 import { FileStore, type SplitStore } from "../../split/mod.ts";
 import type { S3Bodies } from "../../split/s3/mod.ts";
 import { type Arguments, httpUrl, UsageError } from "../arguments.ts";
+import { keepSweeping } from "./sweep.ts";
 
-/** Gives a store that outlives the process, or nothing if none is asked for. */
+const TOTALS = [
+  "max-transfers",
+  "max-stored-bytes",
+  "max-owner-transfers",
+  "max-owner-bytes",
+];
+const HOUR_MS = 3_600_000;
+
+/**
+ * Gives a store that outlives the process, or nothing if none is asked for.
+ * Disposing `stack` closes it.
+ */
 export async function openLastingStore(
   args: Arguments,
-): Promise<(SplitStore & AsyncDisposable) | undefined> {
+  stack: AsyncDisposableStack,
+): Promise<SplitStore | undefined> {
   const [dir, url, bucket] = ["store-dir", "redis", "s3"]
     .map((name) => args.text(name));
-  if (dir && url) throw new UsageError("Give either --store-dir or --redis");
-  if (bucket && !url) {
-    throw new UsageError("--s3 needs --redis, which keeps the state");
+  if (dir && (url || bucket)) {
+    throw new UsageError(
+      `Give either --store-dir or --${url ? "redis" : "s3"}`,
+    );
   }
   if (args.text("s3-region") && !bucket) {
     throw new UsageError("--s3-region needs --s3");
   }
-  if (dir) return new FileStore({ dir });
+  if (bucket && !url) return openBucketStore(bucket, args);
+  if (args.text("sweep-every")) {
+    throw new UsageError("--sweep-every is only for --s3 without --redis");
+  }
+  if (dir) return stack.use(new FileStore({ dir }));
   if (!url) return undefined;
   const bodies = bucket
     ? await openBucket(bucket, args.text("s3-region"))
     : undefined;
   const { RedisStore } = await import("../../split/redis/mod.ts");
-  return namingFlag("--redis", () => new RedisStore({ url, bodies }));
+  return stack.use(
+    namingFlag("--redis", () => new RedisStore({ url, bodies })),
+  );
+}
+
+async function openBucketStore(
+  url: string,
+  args: Arguments,
+): Promise<SplitStore> {
+  const total = TOTALS.find((flag) => args.text(flag));
+  if (total) {
+    throw new UsageError(
+      `--${total} needs --redis beside --s3, since a bucket keeps no totals`,
+    );
+  }
+  const sweepEveryMs = args.time("sweep-every", 0) ?? HOUR_MS;
+  const bodies = await openBucket(url, args.text("s3-region"));
+  const { BucketStore } = await import("../../stores/bucket/mod.ts");
+  const store = new BucketStore({ bodies });
+  if (sweepEveryMs > 0) keepSweeping(store, sweepEveryMs);
+  return store;
 }
 
 async function openBucket(url: string, region?: string): Promise<S3Bodies> {
