@@ -11,7 +11,12 @@ import {
 import { freePort, serve } from "../support/net.js";
 import { tempDir } from "../support/process.js";
 import { rawBackend, reply } from "../support/raw_backend.js";
-import { faultyLink, PATIENT, tusUpload } from "../support/tus.js";
+
+// tus-js-client reads the environment as it loads, which a bare `deno test` forbids.
+const { faultyLink, PATIENT, tusUpload } =
+  Deno.permissions.querySync({ name: "env" }).state === "granted"
+    ? await import("../support/tus.js")
+    : {};
 
 const BYTES = randomBytes(2_500_000);
 const digestOf = async (bytes) =>

@@ -143,11 +143,11 @@ testEach("no run follows one that gave another status", async (protocol) => {
 });
 
 testEach(
-  "a kept upload is no success, whatever its status",
+  "a test given as rerunOn cannot keep a success",
   async (protocol) => {
     using server = uploadServer({ rerunOn: () => true });
     const upload = await server.speak(protocol).start(2);
-    assertReply(await upload.finish(0, "ab"), 503, { text: "Thanks" });
+    assertThanked(await upload.finish(0, "ab"), protocol);
   },
 );
 

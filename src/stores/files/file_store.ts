@@ -280,6 +280,7 @@ export class FileStore extends LocalStore<FileSpan>
 
   /** Frees the folder for another store. Transfers stay in it. */
   close(): Promise<void> {
+    this.#requests.closeAll();
     this.#registry.close();
     return this.#folder.close();
   }

@@ -92,6 +92,11 @@ export class RequestFiles {
     this.#drafts.delete(intake);
   }
 
+  /** Ends the writing of all intakes, and keeps none. */
+  closeAll(): void {
+    for (const intake of this.#drafts.keys()) this.close(intake, false);
+  }
+
   /** Frees the places of the intakes that a take-over or a run has made needless. */
   async evictDrafts(transfer: Transfer<FileSpan>): Promise<void> {
     const needless = [...this.#drafts.values()].filter(({ intake }) =>
