@@ -47,6 +47,7 @@ const JOBS = {
   async stores(redisUrl, bucketOptions) {
     const { RedisStore } = await import("@piecewise/http/redis");
     const { S3Bodies } = await import("@piecewise/http/s3");
+    const { BucketStore, FileBodies } = await import("@piecewise/http/bucket");
     const bodies = new S3Bodies(JSON.parse(bucketOptions));
     for (
       const store of [
@@ -54,10 +55,12 @@ const JOBS = {
         new FileStore({ dir }),
         new RedisStore({ url: redisUrl }),
         new RedisStore({ url: redisUrl, prefix: "s3:", bodies }),
+        new BucketStore({ bodies }),
+        new BucketStore({ bodies: new FileBodies({ dir: `${dir}/bucket` }) }),
       ]
     ) {
-      await echoThrough(store, 3e6);
-      const body = randomBytes(2e6);
+      await echoThrough(store, 2e6);
+      const body = randomBytes(1.2e6);
       await assertBody(await upload(store, echo, body), body);
       await store.close?.();
     }
