@@ -57,11 +57,12 @@ function skippingClock() {
 }
 
 test("S3Bodies outlasts twenty seconds of being told to slow down", async () => {
-  using clock = skippingClock();
   using bucket = fakeBucket();
   for (const refusal of [[503, "SlowDown"], [429, ""], [400, "Throttling"]]) {
     for (const call of Object.values(CALLS)) {
-      const end = clock.skipped + 20_000;
+      // One clock for all would drift from the bucket's, and cost a call to correct.
+      using clock = skippingClock();
+      const end = 20_000;
       bucket.calls.length = 0;
       bucket.intercept = () => clock.skipped < end && s3Error(...refusal);
       await call(bucket.bodies);

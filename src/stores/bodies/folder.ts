@@ -68,10 +68,7 @@ export class FileBodies implements BucketBodies {
       await this.#write(name, bytes, "link");
       return true;
     } catch (error) {
-      // A file in the way of a folder gives the same code.
-      const isTaken = hasCode(error, "EEXIST") &&
-        (error as { syscall?: string }).syscall === "link";
-      if (isTaken) return false;
+      if (hasCode(error, "EEXIST")) return false;
       throw error;
     }
   }
@@ -187,15 +184,21 @@ export class FileBodies implements BucketBodies {
 async function inFolder<T>(path: string, action: () => Promise<T>): Promise<T> {
   for (let tries = 0;; tries++) {
     try {
-      if (tries > 0) {
-        await fs().mkdir(folderOf(path), { recursive: true, mode: 0o700 })
-          // The action will say so if the folder was removed meanwhile.
-          .catch((error) => hasCode(error, "EEXIST") || Promise.reject(error));
-      }
+      if (tries > 0) await makeFolder(folderOf(path));
       return await action();
     } catch (error) {
       if (!hasCode(error, "ENOENT") || tries === FOLDER_TRIES) throw error;
     }
+  }
+}
+
+async function makeFolder(path: string): Promise<void> {
+  try {
+    await fs().mkdir(path, { recursive: true, mode: 0o700 });
+  } catch (error) {
+    // Runtimes give these codes when another process removes a folder midway.
+    // If a file is really in the way, the next use of the folder says so.
+    if (!hasCode(error, "EEXIST", "ENOTDIR")) throw error;
   }
 }
 
