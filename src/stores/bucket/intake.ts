@@ -16,7 +16,7 @@ import {
   tidyPacket,
 } from "./folders.ts";
 import type { Draft, Logs } from "./logs.ts";
-import { type StoredPacket, totalsOf } from "./packet_table.ts";
+import { lengthOf, type StoredPacket, totalsOf } from "./packet_table.ts";
 import * as receiving from "./receiving.ts";
 import { randomName } from "./records.ts";
 import {
@@ -98,13 +98,15 @@ export class BucketIntake {
       const transfer = this.#transferIn(draft);
       if (!transfer) return "unknownRequest";
       receiving.noteArrival(transfer, this.#arrival);
-      const size = await this.#sizeWith(transfer, transfer.arrivals);
+      const table = tableOf(this.#logs.bodies, this.#home, transfer);
+      const size = await receiving.sizeWith(transfer, table);
       if (size > this.#caller.limits.maxRequestBytes) {
         if (isReceiving(transfer)) end(draft.state, draft.now);
         return "maxRequestBytes";
       }
       if (isReceiving(transfer)) transfer.activeAt = draft.now;
-      this.#planRefresh(transfer, size - reserved);
+      const earlierBytes = lengthOf(await table.get(this.#index));
+      this.#planRefresh(transfer, size - Math.max(reserved, earlierBytes));
       return "reserved";
     });
     this.#counted = reserved;
@@ -182,7 +184,9 @@ export class BucketIntake {
       return { outcome, unneeded: packet };
     }
     const table = tableOf(this.#logs.bodies, this.#home, transfer);
-    const unneeded = await table.set(this.#index, packet);
+    const earlier = await table.set(this.#index, packet);
+    // A write that seemed to fail may have arrived late, and named this very copy.
+    const unneeded = earlier?.group === packet.group ? undefined : earlier;
     const { count, bytes } = totalsOf(transfer.pages);
     // Other instances may have added packets since this one last asked.
     if (
@@ -204,11 +208,6 @@ export class BucketIntake {
     const isSame = transfer?.requestId === this.#requestId &&
       folderOf(home, transfer) === this.#folder;
     return isSame ? transfer : undefined;
-  }
-
-  #sizeWith(transfer: Transfer, arrivals: Arrival[]): Promise<number> {
-    const table = tableOf(this.#logs.bodies, this.#home, transfer);
-    return receiving.sizeWith(transfer, table, arrivals);
   }
 
   #planRefresh({ idleMs }: Transfer, otherBytes: number): void {

@@ -84,10 +84,8 @@ export class Logs {
       // An interruption is written down before anyone is told, so that the run cannot finish after all.
       const isInterrupted = !isOfRun && interruptIfSilent(state, now);
       expire(state, now);
-      const [before, wasRunning] = [
-        JSON.stringify(state),
-        !!state.transfer?.run,
-      ];
+      const before = JSON.stringify(state);
+      const [wasOpen, wasRunning] = [!!state.transfer, !!state.transfer?.run];
       let result: T;
       try {
         result = await step({ home, state, now });
@@ -97,7 +95,10 @@ export class Logs {
         throw error;
       }
       if (!isInterrupted && JSON.stringify(state) === before) return result;
-      if (!tip.entry || (state.transfer?.run && !wasRunning)) {
+      // No transfer opens, and no handler runs, on a bucket that has not passed the probe.
+      const begins = state.transfer &&
+        (!wasOpen || (state.transfer.run && !wasRunning));
+      if (begins || !tip.entry) {
         const offset = this.probe.clockOffset;
         await this.probe.check();
         if (this.probe.clockOffset !== offset) continue;
@@ -155,7 +156,8 @@ export class Logs {
     const listed = await firstObject(this.bodies, `${home}log/`);
     const entry = listed && await findRecord<Entry>(this.bodies, listed.name);
     if (!entry) return { number: FIRST_NUMBER + 1 };
-    const number = Number(listed.name.slice(`${home}log/`.length));
+    const digits = listed.name.slice(home.length).replace(/[^0-9]/g, "");
+    const number = Number(digits);
     return this.#remember(home, { number, entry });
   }
 
@@ -173,6 +175,8 @@ export class Logs {
   }
 }
 
+/** The slashes keep each folder small, for bodies that must read a whole folder to list any of it. */
 function nameOf(home: string, number: number): string {
-  return `${home}log/${String(number).padStart(10, "0")}`;
+  const digits = String(number).padStart(10, "0");
+  return `${home}log/${digits.replace(/(..)(..)$/, "/$1/$2")}`;
 }

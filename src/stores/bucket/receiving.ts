@@ -59,11 +59,10 @@ export function forgetArrival(transfer: Transfer, intake: string): void {
 export async function sizeWith(
   transfer: Transfer,
   table: PacketTable,
-  arrivals: Arrival[],
 ): Promise<number> {
   let size = totalsOf(transfer.pages).bytes;
   const largest = new Map<number, number>();
-  for (const [, index, bytes] of arrivals) {
+  for (const [, index, bytes] of transfer.arrivals) {
     const counted = largest.get(index) ?? lengthOf(await table.get(index));
     size += Math.max(bytes - counted, 0);
     largest.set(index, Math.max(bytes, counted));

@@ -4,6 +4,7 @@ import { concat } from "../../internal/std.ts";
 import type { SplitOutcome, SplitRefusal } from "../contract.ts";
 import { HEARTBEAT_MS, transferEnded } from "../conventions.ts";
 import { fetchPlaces } from "../objects/object_reader.ts";
+import type { Place } from "../objects/object_writer.ts";
 import { readAhead, type Segment } from "../objects/read_ahead.ts";
 import { answerIdOf, AnswerWriter, NO_CONTENTS } from "./answer.ts";
 import {
@@ -142,7 +143,17 @@ export class BucketRun {
     const group = groupOf(this.#folder, packet.group);
     return packet.places.map((place) => ({
       length: place[2],
-      fetch: async () => (await fetchPlaces(bodies, group, [place]))[0],
+      fetch: () => this.#fetch(group, place),
     }));
+  }
+
+  async #fetch(group: string, place: Place): Promise<Uint8Array> {
+    try {
+      return (await fetchPlaces(this.#logs.bodies, group, [place]))[0];
+    } catch (error) {
+      // The transfer may have ended since the last heartbeat, and its objects with it.
+      await this.#update(() => true).catch(ignore);
+      throw this.#isLive ? error : transferEnded();
+    }
   }
 }
