@@ -1,7 +1,9 @@
 // BucketStore follows the rules of the other stores, although no instance lasts.
-import { MemoryStore } from "../../mod.ts";
-import { forgetfulStore, MemoryBodies } from "../support/bucket.js";
-import { compareStores } from "../support/compare_stores.js";
+import {
+  compareWithMemory,
+  forgetfulStore,
+  MemoryBodies,
+} from "../support/bucket.js";
 import { testWith } from "../support/harness.js";
 import { storeContract } from "./store_contract.js";
 
@@ -16,11 +18,4 @@ storeContract(
 );
 
 Deno.test("BucketStore gives what MemoryStore gives, but for totals", () =>
-  compareStores({
-    memory: () => ({ store: new MemoryStore() }),
-    bucket() {
-      const bodies = new MemoryBodies();
-      const store = forgetfulStore({ bodies, refreshMs: 0 });
-      return { store, close: () => bodies[Symbol.dispose]() };
-    },
-  }, { seed: 1, numRuns: 35, totals: false }));
+  compareWithMemory({ seed: 1, numRuns: 35 }));

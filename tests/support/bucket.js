@@ -1,6 +1,16 @@
 // A bucket in memory, and a BucketStore that is a new instance for every call.
 import { assert, assertMatch } from "@std/assert";
+import { mock } from "node:test";
+import {
+  MemoryStore,
+  withResumableUploads,
+  withSplitRequests,
+} from "../../mod.ts";
 import { BucketStore } from "../../src/stores/bucket/mod.ts";
+
+import { compareStores } from "./compare_stores.js";
+import { client, TUS } from "./resumable.js";
+import { echo } from "./split.js";
 
 const PAGE_OBJECTS = 1000;
 
@@ -55,6 +65,11 @@ export class MemoryBodies {
       .sort();
   }
 
+  /** The number of calls of all kinds. */
+  get total() {
+    return Object.values(this.calls).reduce((sum, count) => sum + count);
+  }
+
   [Symbol.dispose]() {
     assert(this.rewritten.length === 0, `Rewritten: ${this.rewritten}`);
   }
@@ -102,4 +117,67 @@ export function forgetfulStore(options) {
     };
   }
   return store;
+}
+
+/** Both wrappers on `bodies`, made anew for every call. `store` has options for the `BucketStore`. */
+export function fleet(bodies, { handler = echo, store, ...options } = {}) {
+  const self = {
+    url: "http://127.0.0.1/",
+    runs: 0,
+    errors: [],
+    store: () => new BucketStore({ bodies, ...store }),
+    fetch(url, init) {
+      const request = new Request(url, init);
+      const isSplit = /[?&](maxPackets|requestId|getResponse|release)=/.test(
+        url,
+      );
+      return (isSplit ? withSplitRequests : withResumableUploads)((request) => {
+        self.runs++;
+        return handler(request);
+      }, {
+        store: self.store(),
+        onError: (error) => self.errors.push(error),
+        ...options,
+      })(request);
+    },
+    async post(query, body = "") {
+      const reply = await self.fetch(`${self.url}?${query}`, {
+        method: "POST",
+        body,
+      });
+      return { code: reply.status, ...await reply.json() };
+    },
+    tus: () => client(TUS, `${self.url}files`, self.fetch),
+  };
+  return self;
+}
+
+/** Defines a test whose `body` gets an empty bucket. */
+export const bucketTest = (name, body) =>
+  Deno.test(`BucketStore ${name}`, async () => {
+    using bodies = new MemoryBodies();
+    await body(bodies);
+  });
+
+/** `body` also gets a function that lets time pass. */
+export const timedBucketTest = (name, body) =>
+  bucketTest(name, async (bodies) => {
+    mock.timers.enable({ apis: ["Date"], now: 1e12 });
+    try {
+      await body(bodies, (ms) => mock.timers.tick(ms));
+    } finally {
+      mock.timers.reset();
+    }
+  });
+
+/** Plays random steps on a `MemoryStore` and on a `forgetfulStore`. */
+export function compareWithMemory(options) {
+  return compareStores({
+    memory: () => ({ store: new MemoryStore() }),
+    bucket() {
+      const bodies = new MemoryBodies();
+      const store = forgetfulStore({ bodies, refreshMs: 0 });
+      return { store, close: () => bodies[Symbol.dispose]() };
+    },
+  }, { ...options, totals: false });
 }

@@ -1,4 +1,4 @@
-import { checkLimit, show } from "../../internal/check_option.ts";
+import { checkInteger, show } from "../../internal/check_option.ts";
 import type { BucketBodies } from "../bodies/contract.ts";
 
 /** Options for {@linkcode BucketStore}. */
@@ -45,10 +45,7 @@ export function resolveOptions(
       }`,
     );
   }
-  const leaseMs = checkLimit("leaseMs", options.leaseMs ?? 30_000);
-  if (leaseMs === Infinity) {
-    throw new RangeError("Option leaseMs must be finite");
-  }
+  const leaseMs = checkInteger("leaseMs", options.leaseMs ?? 30_000, 1);
   const { refreshMs = leaseMs / 4 } = options;
   if (
     typeof refreshMs !== "number" ||

@@ -58,7 +58,7 @@ export interface State {
   marker?: Marker;
 }
 
-/** JSON has no `Infinity`, so a limit that is lifted is stored as some thousand years. */
+/** A limit that is lifted is stored as some thousand years, so that each deadline is a valid date. */
 export function storable(ms: number): number {
   return Math.min(ms, 1e14);
 }
