@@ -88,7 +88,9 @@ await command(
   ...["--secret", CEPH_KEYS.secretAccessKey],
 );
 const port = freePort();
-await daemon("radosgw", `--rgw-frontends=beast endpoint=127.0.0.1:${port}`)
+// Without tcp_nodelay, each reply with a small body takes 40 ms.
+const frontend = `beast endpoint=127.0.0.1:${port} tcp_nodelay=1`;
+await daemon("radosgw", `--rgw-frontends=${frontend}`)
   .listening(port);
 console.log(`http://127.0.0.1:${port}`);
 
