@@ -12,6 +12,7 @@ const SUITES = [
   "uneven",
   "message",
   "redis",
+  "bucket",
 ];
 
 for (const suite of Deno.args.length > 0 ? Deno.args : SUITES) {
