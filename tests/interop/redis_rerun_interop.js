@@ -11,7 +11,7 @@ import {
   storeAnswer,
 } from "../support/redis.js";
 import { released } from "../support/released.js";
-import { fakeBucket } from "../support/s3.js";
+import { fakeBucket } from "../support/fake_bucket.js";
 
 Deno.test("a reopened request outlasts its lease, and a lapsed run is not reopened", async () => {
   await using redis = await redisServer();

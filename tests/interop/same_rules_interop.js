@@ -2,7 +2,7 @@
 import { MemoryStore } from "../../mod.ts";
 import { RedisStore } from "../../src/split/redis/mod.ts";
 import { assertAllExpire, redisServer } from "../support/redis.js";
-import { fakeBucket } from "../support/s3.js";
+import { fakeBucket } from "../support/fake_bucket.js";
 import { compareStores } from "../support/compare_stores.js";
 import { restartingFileStore } from "../support/store_table.js";
 

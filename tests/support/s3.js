@@ -1,1 +1,0 @@
-export { fakeBucket, s3Error } from "./fake_bucket.js";
