@@ -67,3 +67,12 @@ export async function writeAll(
 ): Promise<void> {
   while (bytes.length > 0) bytes = bytes.subarray(await file.write(bytes));
 }
+
+/** Whether a write failed because the disk, or the user's quota on it, is full. */
+export function isDiskFull(error: unknown): boolean {
+  if (!(error instanceof Error)) return false;
+  // Node 20 has no name for EDQUOT, and gives only its number.
+  const { errno } = globalThis.process.getBuiltinModule("node:os").constants;
+  return /no space left|quota exceeded|not enough space/i.test(error.message) ||
+    error.message.includes(`Unknown system error -${errno.EDQUOT}`);
+}

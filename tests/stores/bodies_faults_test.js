@@ -1,10 +1,15 @@
-// S3Bodies and R2Bodies, when the service says to wait, or refuses the key or the time.
+// The bodies, when the service says to wait, is full, or refuses the key or the time.
 import { assert, assertEquals, assertRejects } from "@std/assert";
+import fs from "node:fs";
+import { constants } from "node:os";
+import { FileBodies } from "../../src/stores/bodies/folder.ts";
+import { NoRoom } from "../../src/stores/conventions.ts";
 import { R2Bodies } from "../../src/stores/bodies/r2.ts";
 import { utf8 } from "../support/bytes.js";
 import { fakeBucket, s3Error } from "../support/fake_bucket.js";
 import { fakeR2 } from "../support/fake_r2.js";
 import { testWith } from "../support/harness.js";
+import { tempDir } from "../support/process.js";
 import { namesIn } from "./bodies_contract.js";
 
 const test = testWith("net");
@@ -244,5 +249,48 @@ test("S3Bodies takes the time from a refusal, each time that the clock is off", 
     await Promise.all([CALLS.put(bucket.bodies), CALLS.get(bucket.bodies)]);
     await CALLS.delete(bucket.bodies);
     assertEquals(bucket.calls.length, 5);
+  }
+});
+
+test("a credentials() that hangs does not hold up every call while the old key serves", async () => {
+  using clock = skippingClock();
+  using bucket = renewingBucket((turn) =>
+    turn === 1
+      ? { expiration: new Date(Date.now() + 10 * MINUTE) }
+      : new Promise(() => queueMicrotask(() => clock.skip(30_000)))
+  );
+  await bucket.bodies.put("a", A);
+  clock.skip(6 * MINUTE);
+  for (const call of Object.values(CALLS)) await call(bucket.bodies);
+  assertEquals(bucket.asked, 2);
+});
+
+test("S3Bodies never takes a listing for whole that may have more pages", async () => {
+  for (const flag of ["true", "True", "\n  true\n", undefined]) {
+    using bucket = fakeBucket();
+    await bucket.bodies.put("a", A);
+    const flagged = flag ? `<IsTruncated>${flag}</IsTruncated>` : "";
+    bucket.intercept = ({ url }) =>
+      !url.includes("continuation-token") && new Response(
+        `<ListBucketResult><Name>bucket</Name>${flagged}
+        <NextContinuationToken>0</NextContinuationToken></ListBucketResult>`,
+      );
+    assertEquals(await namesIn(bucket.bodies, ""), ["a"]);
+  }
+});
+
+Deno.test("FileBodies reports a full disk or quota, however the runtime words it", async () => {
+  using dir = tempDir();
+  const bodies = new FileBodies({ dir: dir.root });
+  const { open } = fs.promises;
+  const unnamed = `Unknown system error -${constants.errno.EDQUOT}`;
+  try {
+    for (const code of ["ENOSPC", "EDQUOT", unnamed]) {
+      const error = Object.assign(new Error(`${code}: open`), { code });
+      fs.promises.open = () => Promise.reject(error);
+      await assertRejects(() => bodies.put("a", A), NoRoom);
+    }
+  } finally {
+    fs.promises.open = open;
   }
 });

@@ -1,6 +1,7 @@
 // Keeps objects as files in a folder that several processes may share.
 import { show } from "../../internal/check_option.ts";
 import { ignore } from "../../internal/errors.ts";
+import { isDiskFull } from "../../internal/files.ts";
 import { NoRoom } from "../conventions.ts";
 import type { BucketBodies, BucketObject } from "./contract.ts";
 
@@ -144,7 +145,9 @@ export class FileBodies implements BucketBodies {
       }
       await inFolder(path, () => fs()[publish](draft, path));
     } catch (cause) {
-      if (!hasCode(cause, "ENOSPC", "EDQUOT")) throw cause;
+      if (!hasCode(cause, "ENOSPC", "EDQUOT") && !isDiskFull(cause)) {
+        throw cause;
+      }
       throw new NoRoom("The disk of the FileBodies is full", { cause });
     } finally {
       await fs().unlink(draft).catch(ignore);

@@ -1,4 +1,5 @@
 // What all of FileStore's files have in common.
+import { isDiskFull } from "../../internal/files.ts";
 import { NoRoom } from "../conventions.ts";
 import type { Extent } from "./extents.ts";
 import { files } from "./file_system.ts";
@@ -49,8 +50,7 @@ export function crc32(bytes: Uint8Array, earlier = 0): number {
 
 /** Turns the error of a full disk into `NoRoom`, and leaves any other error as it is. */
 export function explainWrite(error: unknown): unknown {
-  const isFull = /no space left|quota exceeded|not enough space/i;
-  return error instanceof Error && isFull.test(error.message)
+  return isDiskFull(error)
     ? new NoRoom("The disk of the FileStore is full", { cause: error })
     : error;
 }

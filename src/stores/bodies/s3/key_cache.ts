@@ -28,6 +28,7 @@ export class KeyCache {
   async get(now: number): Promise<S3Credentials> {
     if (this.#key && now < this.#renewAt) return this.#key;
     const asking = this.#asking ??= this.#ask();
+    const askedAt = Date.now();
     try {
       const key = await within(asking, this.#timeoutMs);
       if (!key) {
@@ -44,7 +45,9 @@ export class KeyCache {
       if (this.#asking === asking) {
         this.#asking = undefined;
         const end = this.#key?.expiration?.getTime() ?? now + 2 * RENEW_MS;
-        this.#renewAt = Math.max(end - RENEW_MS, now + SHORTEST_USE_MS);
+        // The wait may have been longer than the shortest use, so that use starts after it.
+        const settledAt = now + Date.now() - askedAt;
+        this.#renewAt = Math.max(end - RENEW_MS, settledAt + SHORTEST_USE_MS);
       }
     }
   }

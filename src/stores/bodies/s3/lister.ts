@@ -58,8 +58,9 @@ export class Lister {
         }
         yield { name: key.slice(keyPrefix.length), size, storedAt };
       }
-      if (textOf(xml, "IsTruncated") !== "true") return;
+      const isTruncated = textOf(xml, "IsTruncated")?.trim().toLowerCase();
       const next = textOf(xml, "NextContinuationToken");
+      if (isTruncated ? isTruncated === "false" : !next) return;
       token = next === token ? undefined : next;
     } while (token);
     throw this.#error("it named no next page, as ListObjectsV2 must");
