@@ -10,7 +10,7 @@ import {
   timedBucketTest,
 } from "../support/bucket.js";
 import { randomBytes, text } from "../support/bytes.js";
-import { eventually } from "../support/harness.js";
+import { eventually, sleep } from "../support/harness.js";
 import { callerWith, startRun } from "../support/redis.js";
 import { KEY } from "../support/split.js";
 
@@ -234,3 +234,96 @@ bucketTest("probes once on an instance that lasts", async (bodies) => {
   for (const key of "abc") await startRun(store, callerWith(key));
   assertEquals(probes, 1);
 });
+
+/** Holds up the next create of an entry. The promise gives a function that lets it go on. */
+function freezeNextEntry(bodies) {
+  return new Promise((onFrozen) => {
+    bodies.before = (kind, name) => {
+      if (kind !== "create" || !name.includes("/log/")) return;
+      bodies.before = () => {};
+      return new Promise(onFrozen);
+    };
+  });
+}
+
+for (const key of ["", K]) {
+  for (const sweep of ["has ended", "is under way"]) {
+    timedBucketTest(
+      `lets no frozen instance run a request ${
+        key ? "with" : "without"
+      } a key again, when the sweep of its log ${sweep}`,
+      async (bodies, pass) => {
+        const server = fleet(bodies, { handler: () => new Response("done") });
+        const { id } = await server.post(`maxPackets=2${key}`, "a");
+        const last = `requestId=${id}&packet=1${key}`;
+        const [frozen, late] = [
+          freezeNextEntry(bodies),
+          server.post(last, "b"),
+        ];
+        const thaw = await frozen;
+        const [stale] = bodies.names().filter((name) => name.includes("/log/"));
+        assertEquals((await server.post(last, "b")).packet, "done");
+        pass(3 * 24 * 60 * MINUTE_MS);
+        if (sweep === "has ended") await server.store().sweep();
+        else {
+          const log = bodies.names().filter((name) => name.includes("/log/"));
+          await bodies.delete(log[log.indexOf(stale) - 1]);
+        }
+        thaw();
+        assertEquals([(await late).code, server.runs], [400, 1]);
+        assertEquals((await server.post(last, "b")).code, 400);
+      },
+    );
+  }
+}
+
+timedBucketTest(
+  "lets an instance that was frozen go on, if nothing has changed",
+  async (bodies, pass) => {
+    const server = fleet(bodies);
+    const { id } = await server.post("maxPackets=2", "a");
+    const frozen = freezeNextEntry(bodies);
+    const late = server.post(`requestId=${id}&packet=1`, "b");
+    const thaw = await frozen;
+    pass(20_000);
+    thaw();
+    assertEquals([(await late).packet, server.runs], ["ab", 1]);
+  },
+);
+
+timedBucketTest(
+  "keeps one log for a key that is used again while its old log is swept",
+  async (bodies, pass) => {
+    const server = fleet(bodies);
+    const post = () => server.post(`maxPackets=1${K}`, "a");
+    await post();
+    pass(3 * 24 * 60 * MINUTE_MS);
+    const [frozen, late] = [freezeNextEntry(bodies), post()];
+    const thaw = await frozen;
+    await server.store().sweep();
+    await post();
+    thaw();
+    assertEquals([(await late).packet, server.runs], ["a", 2]);
+  },
+);
+
+timedBucketTest(
+  "keeps maxRequestBytes when a slow packet is overtaken by a quick one",
+  async (bodies, pass) => {
+    const server = fleet(bodies, { maxRequestBytes: 10 });
+    const { id } = await server.post("maxPackets=3", "aaa");
+    const { readable, writable } = new TransformStream();
+    const writer = writable.getWriter();
+    const { total } = bodies;
+    const slow = server.post(`requestId=${id}&packet=1`, readable);
+    await sleep(20);
+    assert(bodies.total > total);
+    pass(10_000);
+    await writer.write(new Uint8Array(4));
+    await sleep(20);
+    const quick = await server.post(`requestId=${id}&packet=2`, "cccc");
+    await writer.close();
+    const codes = [quick.code, (await slow).code];
+    assertEquals([codes.includes(413), server.runs], [true, 0]);
+  },
+);

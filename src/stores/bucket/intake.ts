@@ -41,8 +41,6 @@ export class BucketIntake {
   #requestId = -1;
   #index = 0;
   #reserved = 0;
-  /** How many of the reserved bytes the log has counted against `maxRequestBytes`. */
-  #counted = 0;
   /** Until it has this many bytes, or until `#refreshAt`, the intake need not ask the bucket. */
   #room = 0;
   #refreshAt = 0;
@@ -94,7 +92,7 @@ export class BucketIntake {
     if (reserved <= this.#room && Date.now() < this.#refreshAt) {
       return "reserved";
     }
-    const outcome = await this.#logs.update(this.#home, async (draft) => {
+    return await this.#logs.update(this.#home, async (draft) => {
       const transfer = this.#transferIn(draft);
       if (!transfer) return "unknownRequest";
       receiving.noteArrival(transfer, this.#arrival);
@@ -109,8 +107,6 @@ export class BucketIntake {
       this.#planRefresh(transfer, size - Math.max(reserved, earlierBytes));
       return "reserved";
     });
-    this.#counted = reserved;
-    return outcome;
   }
 
   spill(chunk: Uint8Array): Promise<void> {
@@ -189,10 +185,7 @@ export class BucketIntake {
     const unneeded = earlier?.group === packet.group ? undefined : earlier;
     const { count, bytes } = totalsOf(transfer.pages);
     // Other instances may have added packets since this one last asked.
-    if (
-      this.#reserved > this.#counted &&
-      bytes > this.#caller.limits.maxRequestBytes
-    ) {
+    if (bytes > this.#caller.limits.maxRequestBytes) {
       end(draft.state, draft.now);
       return { outcome: "maxRequestBytes", unneeded: packet };
     }

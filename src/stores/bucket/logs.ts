@@ -77,6 +77,7 @@ export class Logs {
   ): Promise<T> {
     for (let turn = 0; turn < MOST_TRIES; turn++) {
       if (turn > 1) await pause(turn - 2, RACE_PACE);
+      const startedAt = Date.now();
       const tip = await this.#findTip(home);
       await this.#checkClock(tip);
       const now = this.probe.now();
@@ -104,7 +105,12 @@ export class Logs {
         if (this.probe.clockOffset !== offset) continue;
       }
       const entry = { token: randomName(), writtenAt: now, state };
-      if (await this.#append(home, tip.number - 1, entry)) return result;
+      if (!await this.#append(home, tip.number - 1, entry)) continue;
+      // A sweep frees the names in a log that has held nothing for a lease, so a create may succeed there wrongly.
+      const isSlow = Math.abs(Date.now() - startedAt) >= this.leaseMs / 2;
+      const mayBeSwept = tip.entry && (isSlow || before === "{}");
+      if (!mayBeSwept) return result;
+      if (await this.#confirm(home, tip, begins ? state : {})) return result;
     }
     throw new Error(`Too many calls are changing ${home} at once`);
   }
@@ -138,6 +144,27 @@ export class Logs {
     return stored?.token === entry.token;
   }
 
+  /**
+   * Says whether the entry that was just created after `tip` counts, and whether
+   * a run in `started` still goes on. It deletes an entry that follows a swept one.
+   */
+  async #confirm(home: string, tip: Tip, started: State): Promise<boolean> {
+    this.#tips.delete(home);
+    // A sweep deletes the newest entry last, so one of these two reads notices it.
+    const run = started.transfer?.run;
+    const newest = run && await this.newest(home);
+    const previous = await findRecord<Entry>(
+      this.bodies,
+      nameOf(home, tip.number),
+    );
+    if (previous?.token === tip.entry?.token) {
+      return newest?.state.transfer?.run?.intake === run?.intake;
+    }
+    await this.bodies.delete(nameOf(home, tip.number - 1));
+    this.#tips.delete(home);
+    return false;
+  }
+
   async #findTip(home: string): Promise<Tip> {
     const known = this.#tips.get(home);
     // A sweep leaves a log alone for longer than this, so a missing successor proves that a tip is the newest.
@@ -154,8 +181,14 @@ export class Logs {
       }
     }
     const listed = await firstObject(this.bodies, `${home}log/`);
-    const entry = listed && await findRecord<Entry>(this.bodies, listed.name);
-    if (!entry) return { number: FIRST_NUMBER + 1 };
+    if (!listed) return { number: FIRST_NUMBER + 1 };
+    const entry = await findRecord<Entry>(this.bodies, listed.name);
+    if (!entry) {
+      // A sweep has deleted the entry, perhaps after another instance added the next.
+      const first = await firstObject(this.bodies, `${home}log/`);
+      if (first?.name !== listed.name) return this.#findTip(home);
+      throw new Error(`The object ${listed.name} is listed but missing`);
+    }
     const digits = listed.name.slice(home.length).replace(/[^0-9]/g, "");
     const number = Number(digits);
     return this.#remember(home, { number, entry });

@@ -7,5 +7,9 @@
 export { BucketStore } from "./store.ts";
 export type { BucketStoreOptions } from "./options.ts";
 export type { BucketBodies, BucketObject } from "../bodies/contract.ts";
-export { FileBodies } from "../bodies/folder.ts";
-export { R2Bodies } from "../bodies/r2.ts";
+export { FileBodies, type FileBodiesOptions } from "../bodies/folder.ts";
+export {
+  type R2Binding,
+  R2Bodies,
+  type R2BodiesOptions,
+} from "../bodies/r2.ts";
