@@ -9,7 +9,7 @@ import { serve } from "./serve.ts";
 import { print, report } from "./terminal.ts";
 
 /** The same as in deno.json, which a test checks. */
-const VERSION = "0.2.0";
+const VERSION = "0.3.0";
 const COMMANDS = new Map<string, Command>(
   Object.entries({ serve, get, send, parts }),
 );

@@ -18,9 +18,6 @@ import { released } from "../support/released.js";
 import { post, runLuau } from "../support/roblox.js";
 import { echo, KEY, plainFetch } from "../support/split.js";
 
-const release = await released();
-const old = release.library;
-
 const prose = (times) => utf8('Zoë 😀 "\\\n€'.repeat(times));
 const SMALL = {
   client: { packetSize: 1001 },
@@ -75,65 +72,6 @@ async function echoEveryCase(t, { splitFetch }, libraries, stores) {
   }
 }
 
-const VERSIONS = { old, new: current };
-for (
-  const [client, servers, store] of [
-    ["old", ["new"], "new"],
-    ["new", ["old"], "old"],
-    ["old", ["new"], "old"],
-    ["new", ["new"], "old"],
-    ["old", ["old", "new"], "new"],
-    ["new", ["old", "new"], "new"],
-    ["new", ["new", "old"], "new"],
-    ["new", ["new", "old"], "old"],
-  ]
-) {
-  Deno.test(`${client} client, ${servers.join(" and ")} server, ${store} MemoryStore`, (t) =>
-    echoEveryCase(t, VERSIONS[client], servers.map((name) => VERSIONS[name]), [
-      new VERSIONS[store].MemoryStore(),
-    ]));
-}
-
-for (const [name, client] of Object.entries(VERSIONS)) {
-  Deno.test(`${name} client, new and old server on one Redis`, async (t) => {
-    const before = await release.load("src/split/redis/mod.ts");
-    await using redis = await redisServer();
-    await using newer = new RedisStore({ url: redis.url });
-    await using older = new before.RedisStore({ url: redis.url });
-    await echoEveryCase(t, client, [current, old], [newer, older]);
-  });
-}
-
-// This Luau's heap is fixed, and too small for more.
-const LUAU_BODIES = [utf8(""), prose(20_000), randomBytes(1_000_001)];
-for (
-  const [name, client, servers] of [
-    ["old Luau client, new server", release.path, [current]],
-    ["new Luau client, old server", inProject, [old]],
-    ["new Luau client, new and old server", inProject, [current, old]],
-    ["new Luau client, old and new server", inProject, [old, current]],
-  ]
-) {
-  Deno.test(name, async () => {
-    const run = async (input, options, clientOptions, fetch) => {
-      using server = fleet(servers, [new current.MemoryStore()], options);
-      const path = client("src/roblox/Piecewise.luau");
-      assertBytes(
-        await runLuau(post(server, clientOptions), {
-          input,
-          fetch,
-          client: path,
-        }),
-        input,
-      );
-      assertEquals(server.runs, 1);
-    };
-    for (const input of LUAU_BODIES) await run(input);
-    await run(randomBytes(30_000), SMALL.server, "packetSize = 1001");
-    await run(prose(2000), SMALL.server, "packetSize = 1001", plainFetch);
-  });
-}
-
 /** Every reply that a plain client gets in a fixed conversation. */
 async function plainReplies({ withSplitRequests }, options) {
   using server = serve(withSplitRequests(
@@ -185,14 +123,6 @@ async function plainReplies({ withSplitRequests }, options) {
   return replies;
 }
 
-Deno.test("plain clients get the same bytes as from the release", async () => {
-  for (const options of [{}, SMALL.server]) {
-    const expected = await plainReplies(old, options);
-    assert(expected.some(({ body }) => body.includes('"currentPacket":2')));
-    assertEquals(await plainReplies(current, options), expected);
-  }
-});
-
 const entryPoints = (path) =>
   JSON.parse(Deno.readTextFileSync(path("deno.json"))).exports;
 
@@ -229,54 +159,137 @@ const methodsOf = (prototype) =>
     ...methodsOf(Object.getPrototypeOf(prototype)),
   ];
 
-Deno.test("every released entry point, export and member still exists", async () => {
-  const [before, now] = [entryPoints(release.path), entryPoints(inProject)];
-  const checked = [];
-  for (const [entry, file] of Object.entries(before)) {
-    // Users import these by path too.
-    assertEquals(now[entry], file, entry);
-    const names = await namesIn(release.path(file));
-    const kept = new Set(await namesIn(inProject(file)));
-    assertEquals(
-      names.filter((name) => !kept.has(name)),
-      [],
-      `missing from ${entry}`,
-    );
-    checked.push(...names);
-  }
+// This Luau's heap is fixed, and too small for more.
+const LUAU_BODIES = [utf8(""), prose(20_000), randomBytes(1_000_001)];
+
+/** Declares the tests against one released version. */
+function testAgainst(version, release) {
+  const old = release.library;
+  const test = (name, body) => Deno.test(`${version}: ${name}`, body);
+
+  const VERSIONS = { old, new: current };
   for (
-    const name of [
-      "SplitStore.admit",
-      "RedisStore.close",
-      "SplitFetchOptions.packetSize",
+    const [client, servers, store] of [
+      ["old", ["new"], "new"],
+      ["new", ["old"], "old"],
+      ["old", ["new"], "old"],
+      ["new", ["new"], "old"],
+      ["old", ["old", "new"], "new"],
+      ["new", ["old", "new"], "new"],
+      ["new", ["new", "old"], "new"],
+      ["new", ["new", "old"], "old"],
     ]
   ) {
-    assert(checked.includes(name), `${name} was not checked`);
+    test(`${client} client, ${servers.join(" and ")} server, ${store} MemoryStore`, (t) =>
+      echoEveryCase(
+        t,
+        VERSIONS[client],
+        servers.map((name) => VERSIONS[name]),
+        [
+          new VERSIONS[store].MemoryStore(),
+        ],
+      ));
   }
-});
 
-Deno.test("a store and the examples written for the release still type-check", async () => {
-  const mod = pathToFileURL(inProject("mod.ts")).href;
-  const programs = {
-    "own_store.ts": `
+  for (const [name, client] of Object.entries(VERSIONS)) {
+    test(`${name} client, new and old server on one Redis`, async (t) => {
+      const before = await release.load("src/split/redis/mod.ts");
+      await using redis = await redisServer();
+      await using newer = new RedisStore({ url: redis.url });
+      await using older = new before.RedisStore({ url: redis.url });
+      await echoEveryCase(t, client, [current, old], [newer, older]);
+    });
+  }
+
+  for (
+    const [name, client, servers] of [
+      ["old Luau client, new server", release.path, [current]],
+      ["new Luau client, old server", inProject, [old]],
+      ["new Luau client, new and old server", inProject, [current, old]],
+      ["new Luau client, old and new server", inProject, [old, current]],
+    ]
+  ) {
+    test(name, async () => {
+      const run = async (input, options, clientOptions, fetch) => {
+        using server = fleet(servers, [new current.MemoryStore()], options);
+        const path = client("src/roblox/Piecewise.luau");
+        assertBytes(
+          await runLuau(post(server, clientOptions), {
+            input,
+            fetch,
+            client: path,
+          }),
+          input,
+        );
+        assertEquals(server.runs, 1);
+      };
+      for (const input of LUAU_BODIES) await run(input);
+      await run(randomBytes(30_000), SMALL.server, "packetSize = 1001");
+      await run(prose(2000), SMALL.server, "packetSize = 1001", plainFetch);
+    });
+  }
+
+  test("plain clients get the same bytes as from the release", async () => {
+    for (const options of [{}, SMALL.server]) {
+      const expected = await plainReplies(old, options);
+      assert(expected.some(({ body }) => body.includes('"currentPacket":2')));
+      assertEquals(await plainReplies(current, options), expected);
+    }
+  });
+
+  test("every released entry point, export and member still exists", async () => {
+    const [before, now] = [entryPoints(release.path), entryPoints(inProject)];
+    const checked = [];
+    for (const [entry, file] of Object.entries(before)) {
+      // Users import these by path too.
+      assertEquals(now[entry], file, entry);
+      const names = await namesIn(release.path(file));
+      const kept = new Set(await namesIn(inProject(file)));
+      assertEquals(
+        names.filter((name) => !kept.has(name)),
+        [],
+        `missing from ${entry}`,
+      );
+      checked.push(...names);
+    }
+    for (
+      const name of [
+        "SplitStore.admit",
+        "RedisStore.close",
+        "SplitFetchOptions.packetSize",
+      ]
+    ) {
+      assert(checked.includes(name), `${name} was not checked`);
+    }
+  });
+
+  test("a store and the examples written for the release still type-check", async () => {
+    const mod = pathToFileURL(inProject("mod.ts")).href;
+    const programs = {
+      "own_store.ts": `
       import { withSplitRequests } from "${mod}";
       import { MemoryStore } from "../mod.ts";
       withSplitRequests(() => new Response(), { store: new MemoryStore() });`,
-  };
-  for (const { name } of Deno.readDirSync(release.path("examples"))) {
-    const source = Deno.readTextFileSync(release.path(`examples/${name}`));
-    assert(source.includes('"../mod.ts"'), name);
-    programs[name] = source.replaceAll('"../mod.ts"', `"${mod}"`);
-  }
-  Deno.mkdirSync(release.path("programs"));
-  const paths = Object.entries(programs).map(([name, source]) => {
-    Deno.writeTextFileSync(release.path(`programs/${name}`), source);
-    return release.path(`programs/${name}`);
+    };
+    for (const { name, isFile } of Deno.readDirSync(release.path("examples"))) {
+      if (!isFile) continue;
+      const source = Deno.readTextFileSync(release.path(`examples/${name}`));
+      assert(source.includes('"../mod.ts"'), name);
+      programs[name] = source.replaceAll('"../mod.ts"', `"${mod}"`);
+    }
+    Deno.mkdirSync(release.path("programs"));
+    const paths = Object.entries(programs).map(([name, source]) => {
+      Deno.writeTextFileSync(release.path(`programs/${name}`), source);
+      return release.path(`programs/${name}`);
+    });
+    await succeed(Deno.execPath(), [
+      "check",
+      "--config",
+      inProject("deno.json"),
+      ...paths,
+    ]);
   });
-  await succeed(Deno.execPath(), [
-    "check",
-    "--config",
-    inProject("deno.json"),
-    ...paths,
-  ]);
-});
+}
+
+testAgainst("0.1.0", await released("60a88af"));
+testAgainst("0.2.0", await released("261905d"));
