@@ -14,9 +14,11 @@ import {
 import { AlreadyReported, inFlagWords } from "./failure.ts";
 import { clientTrusting } from "./get/authority.ts";
 import { translateHabits } from "./get/habits.ts";
+import { checkCombination } from "./get/combination.ts";
+import { Outlet } from "./get/outlet.ts";
 import { checkLength, placeSuffixes, readRanges } from "./get/ranges.ts";
 import { Destination } from "./get/to_file.ts";
-import { toStdout } from "./get/to_stdout.ts";
+import { toStream } from "./get/to_stream.ts";
 import { ProgressBar } from "./progress.ts";
 import { interruption, print, report } from "./terminal.ts";
 
@@ -25,7 +27,7 @@ export const get: Command = {
   summary: "Download files over several connections, or resume them",
   operands: ["URL..."],
   flags: {
-    "-o, --output FILE": "A file, a folder, or - for standard output",
+    "-o, --output FILE": "A file, folder, pipe, or - for standard output",
     "-c, --connections N": "Most connections at once (default 4)",
     "-r, --range RANGES": "Patch only these bytes in place: 0-99,1MB-,-500",
     "--checksum HASH": "Check the whole file against HEX or sha256:HEX",
@@ -48,12 +50,15 @@ export const get: Command = {
 async function run(args: Arguments): Promise<void> {
   const urls = readUrls(args.operands);
   const output = args.text("output");
-  const destination = output === "-" ? undefined : new Destination(output);
+  using outlet = output === undefined ? undefined : await Outlet.at(output);
+  const destination = outlet ?? new Destination(output);
   const options = readOptions(args);
   checkCombination(urls, destination, options);
   const authorities = args.text("cacert");
   using client = authorities ? await clientTrusting(authorities) : undefined;
   if (client) options.fetch = (url, init) => fetch(url, { ...init, client });
+  // Ctrl-C must still end the process while a pipe waits for its reader.
+  await outlet?.open();
   options.signal = interruption();
 
   let failures = 0;
@@ -75,17 +80,17 @@ async function run(args: Arguments): Promise<void> {
 
 async function getOne(
   url: URL,
-  destination: Destination | undefined,
+  destination: Destination | Outlet,
   given: DownloadOptions,
   quiet: boolean,
 ): Promise<void> {
   const { ranges, length } = await placeSuffixes(url, given);
   const options = { ...given, ranges };
   using bar = new ProgressBar({
-    quiet: quiet || (!destination && Deno.stdout.isTerminal()),
+    quiet: quiet || (destination instanceof Outlet && destination.isTerminal),
   });
-  if (!destination) {
-    return checkLength(length, await toStdout(url, options, bar));
+  if (destination instanceof Outlet) {
+    return checkLength(length, await toStream(url, destination, options, bar));
   }
   const saved = await destination.save(url, options, bar);
   bar[Symbol.dispose]();
@@ -130,27 +135,5 @@ function readChecksum(text: string | undefined): string | undefined {
     return text;
   } catch (error) {
     throw new UsageError(describeError(error));
-  }
-}
-
-function checkCombination(
-  urls: URL[],
-  destination: Destination | undefined,
-  { checksum, mirrors, ranges }: DownloadOptions,
-): void {
-  const isSeveral = urls.length > 1;
-  if (isSeveral && (checksum || mirrors?.length)) {
-    throw new UsageError(
-      "--checksum and --mirror are for one URL: pass its copies as --mirror",
-    );
-  }
-  if (isSeveral && destination?.isFolder === false) {
-    throw new UsageError("With several URLs, --output must be a folder or -");
-  }
-  if (!destination && mirrors?.length) {
-    throw new UsageError("--mirror needs a file, not --output -");
-  }
-  if (!destination && ranges && checksum) {
-    throw new UsageError("--checksum needs the whole file, not --range");
   }
 }

@@ -2,7 +2,13 @@ import { assertEquals, assertMatch } from "@std/assert";
 import { createHash } from "node:crypto";
 import { gzipSync } from "node:zlib";
 import { assertBytes, join } from "../support/bytes.js";
-import { assertFails, cliTest as test, piecewise } from "../support/cli.js";
+import {
+  assertFails,
+  cliArgs,
+  cliTest as test,
+  piecewise,
+} from "../support/cli.js";
+import { run, tempDir } from "../support/process.js";
 import { fileServer, shortened, withHeaders } from "../support/ranges.js";
 
 const sha256 = (bytes) => createHash("sha256").update(bytes).digest("hex");
@@ -76,4 +82,49 @@ test("-o - decodes as a download does", async () => {
   const text = new TextEncoder().encode("text");
   assertBytes((await get(...urls)).bytes, join([text, packed]));
   assertBytes((await get(urls[0], "--no-decode")).bytes, packed);
+});
+
+/** Runs a shell script in which `"$@"` is `piecewise get URL`. */
+const inShell = (script, url, cwd) =>
+  run("sh", ["-ec", script, "sh", Deno.execPath(), ...cliArgs("get", url)], {
+    cwd,
+  });
+
+test("-o streams into a named pipe, and leaves it a pipe", async () => {
+  using dir = tempDir();
+  using server = fileServer();
+  const { code, bytes, stderr } = await inShell(
+    'mkfifo pipe; timeout 20 cat pipe & "$@" -o pipe --overwrite; wait',
+    server.url,
+    dir.root,
+  );
+  assertEquals([code, stderr, dir.list()], [0, "", ["pipe"]]);
+  assertEquals(Deno.statSync(dir.path("pipe")).isFifo, true);
+  assertBytes(bytes, server.content);
+});
+
+test("-o streams into devices and descriptors, also through a link", async () => {
+  using dir = tempDir();
+  using server = fileServer(() => new Response("body "));
+  const { code, stdout, stderr } = await inShell(
+    `ln -s /dev/null null; ln -s /dev/stdout out; printf 'old ' > log
+    "$@" -o null
+    "$@" -o out >> log
+    "$@" -o /dev/fd/3 3>> log
+    "$@" -o /dev/fd/3 3>&1 | cat - log`,
+    server.url,
+    dir.root,
+  );
+  assertEquals([code, stderr, stdout], [0, "", "body old body body "]);
+  assertEquals(dir.list().sort(), ["log", "null", "out"]);
+});
+
+test("-o refuses a descriptor that the shell has not opened", async () => {
+  using server = fileServer();
+  assertFails(
+    await inShell('"$@" -o /dev/fd/3 3>&-', server.url),
+    1,
+    "/dev/fd/3",
+  );
+  assertEquals(server.log.length, 0);
 });

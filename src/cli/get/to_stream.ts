@@ -1,4 +1,4 @@
-// `-o -`: the file goes to standard output as it comes.
+// The file goes to standard output, a pipe or a device as it comes.
 import { decompress, formatOf } from "../../internal/decompress.ts";
 import { describeError } from "../../internal/errors.ts";
 import {
@@ -9,15 +9,16 @@ import { wantsDecoding } from "../../ranges/download/coding.ts";
 import { encodedError } from "../../ranges/layout.ts";
 import type { DownloadOptions } from "../../ranges/mod.ts";
 import type { ProgressBar } from "../progress.ts";
-import { writeAnswer } from "../send/output.ts";
 import { servedName } from "./names.ts";
+import type { Outlet } from "./outlet.ts";
 import { RemoteFile } from "./remote_file.ts";
 
 type Chunks = AsyncIterable<Uint8Array>;
 
 /** Writes the file, or its `ranges` in the order given. Gives the file's length. */
-export async function toStdout(
+export async function toStream(
   url: URL,
+  outlet: Outlet,
   options: DownloadOptions,
   bar: ProgressBar,
 ): Promise<number | undefined> {
@@ -39,7 +40,7 @@ export async function toStdout(
   }
   try {
     const body = ReadableStream.from(content(stored(), remote, !ranges));
-    await writeAnswer(new Response(body), undefined, false);
+    await outlet.write(body);
   } catch (error) {
     if (bytes === 0 || error instanceof Deno.errors.BrokenPipe) throw error;
     throw new Error(`${describeError(error)}. Do not use the output`);
