@@ -74,8 +74,9 @@ export function decodeFile(
   to: string,
   codings: string[],
   { maxBytes, signal }: Settings,
+  mode: number | undefined,
 ): Promise<number> {
-  return withFile(to, { write: true, createNew: true }, async (file) => {
+  return withFile(to, { write: true, createNew: true, mode }, async (file) => {
     let body: ReadableStream<Uint8Array> = (await Deno.open(from)).readable;
     for (const coding of codings.toReversed()) {
       body = decompress(body, formatOf(coding)!);

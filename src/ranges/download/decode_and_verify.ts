@@ -4,6 +4,7 @@ import { ignore } from "../../internal/errors.ts";
 import { DownloadError } from "../error.ts";
 import { verify } from "./checksum.ts";
 import { decodeFile, isPackedTwice, wantsDecoding } from "./coding.ts";
+import { workingModeFor } from "./destination.ts";
 import { readAt, withFile } from "../../internal/files.ts";
 import type { Settings } from "./options.ts";
 import type { Target } from "./target.ts";
@@ -29,7 +30,13 @@ export async function decodeAndVerify(
     const path = undone.length > 0 ? decodedPath : dataPath;
     if (undone.length > 0) await Deno.remove(path).catch(ignore);
     const length = undone.length > 0
-      ? await decodeFile(dataPath, path, undone, settings)
+      ? await decodeFile(
+        dataPath,
+        path,
+        undone,
+        settings,
+        await workingModeFor(target.destination),
+      )
       : remote.length;
     await verify(path, claims, signal);
     return { path, length };

@@ -80,10 +80,15 @@ export interface DownloadOptions {
    */
   maxBytes?: number;
   /**
-   * Replaces a target that exists.
+   * Replaces a target that exists. Its permissions stay, and a symbolic link is followed.
    * @default {false}
    */
   overwrite?: boolean;
+  /**
+   * Dates the file by the server's Last-Modified, if there is one. A patch is not dated.
+   * @default {false}
+   */
+  keepTime?: boolean;
   /** Stops the download, and leaves it resumable. */
   signal?: AbortSignal;
   /** Called after each write. */
@@ -161,6 +166,7 @@ export function resolveSettings(
     ),
     maxBytes: checkLimit("maxBytes", options.maxBytes ?? Infinity, 0),
     overwrite: options.overwrite,
+    keepTime: checkChoice("keepTime", options.keepTime ?? false, [true, false]),
     signal: options.signal ?? new AbortController().signal,
     onProgress: checkCallback("onProgress", options.onProgress),
     fetch: checkCallback("fetch", options.fetch),

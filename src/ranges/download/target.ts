@@ -6,6 +6,13 @@ import { type ByteRange, RangeSet, sizeOf } from "../range_set.ts";
 import type { Checksum } from "./checksum.ts";
 import { withFile } from "../../internal/files.ts";
 import { isPage } from "./classify_response.ts";
+import {
+  checkReplaceable,
+  followLinks,
+  inheritAccess,
+  setTime,
+  workingModeFor,
+} from "./destination.ts";
 import { OPEN_END, type Settings } from "./options.ts";
 import {
   type JobHashes,
@@ -13,7 +20,7 @@ import {
   ResumeFile,
   type SavedWork,
 } from "./resume_file.ts";
-import { decodedPathOf, partPathOf } from "./side_files.ts";
+import { decodedPathOf, partPathOf, resumePathOf } from "./side_files.ts";
 import { isStrong, type Version } from "./version.ts";
 
 const CHECKPOINT_MS = 100;
@@ -41,6 +48,8 @@ export class Target {
   #wantedSet = new RangeSet();
   /** The path after which the side files are named. */
   #stem: string;
+  /** The file that is replaced, if `path` is a link to it. */
+  #linked: string | undefined;
   #slot: number | undefined;
   /** Work on another version or another URL. It stays until this download has succeeded. */
   #others: SavedWork[] = [];
@@ -51,20 +60,38 @@ export class Target {
   #queued = false;
   #checkpoint: Promise<void> = Promise.resolve();
 
-  private constructor(path: string, settings: Settings) {
-    this.path = this.#stem = path;
-    this.decodedPath = decodedPathOf(path);
+  private constructor(path: string, stem: string, settings: Settings) {
+    this.path = path;
+    this.#stem = stem;
+    this.decodedPath = decodedPathOf(stem);
     this.#settings = settings;
     this.#job = jobOf(settings);
   }
 
   /** Locks `path`, and takes up what an earlier download left. */
   static async open(path: string, settings: Settings): Promise<Target> {
-    const target = new Target(path, settings);
-    if (!settings.nameOf) await target.#checkReplaceable();
-    target.#resume = await ResumeFile.lock(path);
+    const { overwrite, ranges, nameOf } = settings;
+    // A name that the server chose must not lead out of its folder.
+    const end = overwrite && !ranges && !nameOf
+      ? await followLinks(path)
+      : path;
+    if (!nameOf) await checkReplaceable(end, settings);
+    // Side files stand beside the file that is replaced, unless earlier work stands beside the link.
+    const hasWork = await Deno.lstat(resumePathOf(path)).catch(ignore);
+    const target = new Target(path, hasWork ? path : end, settings);
+    if (end !== path) target.#linked = end;
+    target.#resume = await ResumeFile.lock(target.#stem);
     target.#adopt(await target.#resume.load(settings));
+    const mode = await workingModeFor(target.destination);
+    if (mode && target.#slot !== undefined) {
+      await Deno.chmod(target.dataPath, mode).catch(ignore);
+    }
     return target;
+  }
+
+  /** The path that the finished file is moved to. */
+  get destination(): string {
+    return this.#linked ?? this.path;
   }
 
   /** The file that is written: one beside the target, or a target being patched. */
@@ -118,7 +145,7 @@ export class Target {
     const path = nameOf
       ? join(dirname(this.#stem), nameOf(response))
       : this.path;
-    if (nameOf) await this.#checkReplaceable(path);
+    if (nameOf) await checkReplaceable(path, this.#settings);
     this.#others = ranges ? beside : beside.slice(0, 1);
     this.#slot = ranges ? undefined : this.#others[0]?.slot === 0 ? 1 : 0;
     this.path = path;
@@ -128,7 +155,9 @@ export class Target {
     if (ranges) return;
     // A new file, so that no link that has the old name is written through.
     await Deno.remove(this.dataPath).catch(ignore);
-    (await Deno.open(this.dataPath, { write: true, createNew: true })).close();
+    const mode = await workingModeFor(this.destination);
+    (await Deno.open(this.dataPath, { write: true, createNew: true, mode }))
+      .close();
   }
 
   /** Gives up what is saved, as it has proved wrong. */
@@ -190,8 +219,10 @@ export class Target {
       (data) => data.syncData(),
     );
     if (!this.#settings.ranges) {
-      await this.#checkReplaceable();
-      await Deno.rename(from, this.path);
+      await checkReplaceable(this.destination, this.#settings);
+      if (this.#settings.keepTime) await setTime(from, this.remote);
+      await inheritAccess(from, this.destination);
+      await Deno.rename(from, this.destination);
       // Another file of the same address may share the side files, and is not replaced.
       this.#others = this.#others.filter((
         { name, stem = basename(this.#stem), link },
@@ -291,22 +322,5 @@ export class Target {
     clearTimeout(this.#timer);
     await this.#checkpoint;
     this.#timer = undefined;
-  }
-
-  async #checkReplaceable(path = this.path): Promise<void> {
-    const { overwrite, ranges } = this.#settings;
-    const existing = await Deno.lstat(path).catch(ignore);
-    if (existing?.isDirectory) {
-      throw new DownloadError("exists", `${path} is a folder`);
-    }
-    if (!existing || ranges) return;
-    if (!existing.isFile && !existing.isSymlink) {
-      throw new DownloadError("exists", `${path} is not a regular file`);
-    }
-    if (overwrite) return;
-    throw new DownloadError(
-      "exists",
-      `${path} exists: set overwrite to replace it`,
-    );
   }
 }
