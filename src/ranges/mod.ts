@@ -17,3 +17,5 @@ export { RangeSaver } from "./saver.ts";
 export type { RangeSaverOptions } from "./saver.ts";
 export { serveRanges } from "./serve.ts";
 export type { ServeRangesOptions } from "./serve.ts";
+export { zsyncIndex } from "./zsync/zsync_index.ts";
+export type { ZsyncIndexOptions } from "./zsync/zsync_index.ts";
