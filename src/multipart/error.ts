@@ -23,6 +23,8 @@ export type MultipartErrorCode =
   | "unknown_charset"
   | "unknown_transfer_encoding"
   | "invalid_base64"
+  | "unknown_content_encoding"
+  | "invalid_content_encoding"
   | "boundary_in_part";
 
 /**

@@ -42,7 +42,10 @@ export interface FormDataOptions extends MultipartOptions {
    * otherwise 64 MiB.
    */
   maxFileSize?: number;
-  /** Most bytes of input. The default is `maxFileSize` plus `maxTotalFieldSize`. */
+  /**
+   * Most bytes of input, both before and after a Content-Encoding is undone.
+   * The default is `maxFileSize` plus `maxTotalFieldSize`.
+   */
   maxTotalSize?: number;
 }
 

@@ -4,6 +4,8 @@ import { ignore } from "../../internal/errors.ts";
 import { charsetOf } from "../headers/charset.ts";
 import { framingOf } from "../headers/content_type.ts";
 import { MultipartError } from "../error.ts";
+import { bodyAsSent } from "./body.ts";
+import { codingsToUndo, undoCoding } from "./content_coding.ts";
 import { readMultipartForm } from "./multipart.ts";
 import {
   type FormDataOptions,
@@ -17,7 +19,8 @@ const URL_ENCODED = /^\s*application\/x-www-form-urlencoded\s*(?:[;,]|$)/i;
 /**
  * Reads a multipart or URL-encoded form, as `request.formData()` does, but
  * within limits, in the sender's charset, and with files streamed where you
- * want them. Any error cancels the body.
+ * want them. Compressed forms and encoded parts are decoded, and the limits
+ * count what comes out. Any error cancels the body.
  *
  * @example
  * ```ts
@@ -49,26 +52,30 @@ export async function parseFormData(
   const type = headers.get("content-type");
   const isMultipart = /^\s*multipart\//i.test(type ?? "");
   if (!isMultipart && !URL_ENCODED.test(type ?? "")) throw notForm(type);
-  const framing = isMultipart && framingOf(type, limits.reader.strict);
+  const framing = isMultipart
+    ? framingOf(type, limits.reader.strict)
+    : undefined;
   if ("bodyUsed" in source && source.bodyUsed) {
     throw new TypeError("Cannot parse form: its body was read already");
   }
   // The length of a response may be that from before `fetch` decoded it.
   const request = "signal" in source ? source as Request : undefined;
-  if (request && !framing) signalOfCut(request);
-  const body = (source.body ?? new Blob().stream()).getReader();
+  const reader = (source.body ?? new Blob().stream()).getReader();
+  let body = bodyAsSent(reader, request);
   try {
+    const codings = codingsToUndo(headers);
+    // A multipart form marks its own end, unless a coding hides that.
+    const marksItsEnd = framing && codings.length === 0;
+    if (request && !marksItsEnd) signalOfCut(request);
     if (Number(headers.get("content-length")) > limits.maxTotalSize) {
       throw overLimit(limits, "maxTotalSize", limits.maxTotalSize);
     }
+    for (const coding of codings) {
+      body = await undoCoding(body, coding, framing?.boundary, limits);
+    }
     return await (framing
-      ? readMultipartForm(body, framing, limits, onFile)
-      : readUrlEncoded(
-        body,
-        limits,
-        charsetOf(type) ?? options.charset,
-        request,
-      ));
+      ? readMultipartForm(marksItsEnd ? reader : body, framing, limits, onFile)
+      : readUrlEncoded(body, limits, charsetOf(type) ?? options.charset));
   } catch (error) {
     // Not awaited: cancelling a clone's body waits for its twin.
     body.cancel(error).catch(ignore);

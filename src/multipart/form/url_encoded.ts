@@ -1,21 +1,19 @@
 // URL-encoded forms. `URLSearchParams` has no limits, and knows only UTF-8.
-import { type Framed, wasCutShort } from "../../internal/body_end.ts";
 import { fromByteString, toByteString } from "../../internal/byte_string.ts";
 import { decodeField, isPlainAscii } from "../headers/charset.ts";
-import { MultipartError } from "../error.ts";
 import { unescapeHex } from "../headers/extended_value.ts";
 import { declaredCharset } from "../parse/charset_field.ts";
+import type { FormBody } from "./body.ts";
 import { type FormLimits, overLimit } from "./options.ts";
 
 /**
  * Reads a URL-encoded form. `charset` counts unless a `_charset_` names another.
- * Nothing in such a form marks its end, so only its `request` can tell of a cut.
+ * Nothing in such a form marks its end, so only its request can tell of a cut.
  */
 export async function readUrlEncoded(
-  source: ReadableStreamDefaultReader<Uint8Array>,
+  source: FormBody,
   limits: FormLimits,
   charset: string | undefined,
-  request: Framed | undefined,
 ): Promise<FormData> {
   const fields: [name: string, value: string][] = [];
   let [received, offset, fieldBytes] = [0, 0, 0];
@@ -63,14 +61,7 @@ export async function readUrlEncoded(
       throw overLimit(limits, "maxTotalSize", limits.maxTotalSize);
     }
   }
-  if (request && await wasCutShort(request, received)) {
-    throw new MultipartError(
-      "truncated_body",
-      `Cannot parse form: its body ended early, after ${received} bytes. ` +
-        "The sender broke off, or something else has read it",
-      received,
-    );
-  }
+  await source.checkWhole();
   add(open);
 
   const decode = (text: string): string =>

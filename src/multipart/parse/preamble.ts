@@ -20,6 +20,9 @@ export const LONGEST_INDENT = 64;
 const BYTE_ORDER_MARK = Uint8Array.of(0xef, 0xbb, 0xbf);
 /** Room for the longest boundary and some padding. */
 const TAIL_LENGTH = 320;
+const HEAD_LENGTH = 96;
+const DISPOSITION = /^[ \t]*content-disposition[ \t]*:/i;
+const OUTER_DASHES = /^[-\s]+|\s+$/g;
 
 /** The preamble of one body. */
 export class Preamble {
@@ -38,12 +41,18 @@ export class Preamble {
   #lineEnd = 0;
   /** The last bytes of the current line. */
   #tail = "";
-  /** Where a line ended in `--boundary`, but was no delimiter. */
+  /** The first bytes of the current line. */
+  #head = "";
+  /** Where a line looked meant as a delimiter, but was none. */
   #spoiledAt: number | undefined;
+  #isForm: boolean;
+  /** Where a form's preamble held the header of a field. */
+  #lostFieldAt: number | undefined;
 
   constructor({ boundary, subtype }: Framing, limits: Limits, faults: Faults) {
     this.#boundary = boundary;
     this.#faults = faults;
+    this.#isForm = subtype === "form-data";
     this.dashBoundary = fromByteString(`--${boundary}`);
     this.#mayLackDashes = !limits.strict && boundary.length > 2 &&
       boundary.startsWith("--");
@@ -77,13 +86,25 @@ export class Preamble {
       this.#mayOpenWithHeader = false;
       const text = bytes.subarray(Math.max(at, textEnd - TAIL_LENGTH), textEnd);
       this.#tail = (this.#tail + toByteString(text)).slice(-TAIL_LENGTH);
+      const headEnd = Math.min(textEnd, at + HEAD_LENGTH - this.#head.length);
+      this.#head += toByteString(bytes.subarray(at, headEnd));
     }
     if (feed < 0) return ~textEnd;
-    if (this.#tail.trimEnd().endsWith(`--${this.#boundary}`)) {
-      this.#spoiledAt ??= base + textEnd;
-    }
-    this.#tail = "";
+    if (this.#tail !== "") this.#endLine(base + textEnd);
     return feed + 1;
+  }
+
+  /** Notes the signs that a line of the preamble was meant as part of a part. */
+  #endLine(offset: number): void {
+    const bare = (text: string): string => text.replace(OUTER_DASHES, "");
+    if (
+      this.#tail.trimEnd().endsWith(`--${this.#boundary}`) ||
+      bare(this.#tail) === bare(this.#boundary)
+    ) this.#spoiledAt ??= offset;
+    if (this.#isForm && DISPOSITION.test(this.#head)) {
+      this.#lostFieldAt ??= offset;
+    }
+    this.#head = this.#tail = "";
   }
 
   /** The index at which the first part opens, if it does so on the line at `at`. */
@@ -119,8 +140,15 @@ export class Preamble {
       this.#faults.ifStrict("malformed_delimiter", problem, base + at);
     }
     if (verdict === CLOSING && this.#spoiledAt !== undefined) {
-      const problem = "the only part's delimiter does not start its line";
+      const problem = "the only part's delimiter does not start its line " +
+        'with "--" and the boundary';
       throw parseError("malformed_delimiter", problem, this.#spoiledAt);
+    }
+    if (this.#lostFieldAt !== undefined) {
+      const problem = 'the first field has no line of "--" and the boundary ' +
+        "before it";
+      const offset = this.#spoiledAt ?? this.#lostFieldAt;
+      this.#faults.defect("malformed_delimiter", problem, offset);
     }
     this.dashBoundary = sent;
     this.endedBy = "delimiter";

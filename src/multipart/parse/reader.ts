@@ -8,15 +8,16 @@ import { Machine } from "./machine.ts";
 import type { Framing, Limits } from "./options.ts";
 
 /** Where a reader gets its input. A stream's reader is one. */
-interface ChunkSource {
+export interface ChunkSource {
   read(): Promise<{ value?: Uint8Array; done: boolean }>;
   cancel(reason?: unknown): Promise<void>;
 }
 
 /** Sees each part and piece before it is kept, and may throw to stop the reader. */
-export interface PartObserver {
+export interface PartFilter {
   header(part: PendingPart): void;
-  body(chunk: Uint8Array): void;
+  /** Gives the bytes to keep in place of `chunk`. */
+  body(chunk: Uint8Array, final: boolean): Uint8Array;
 }
 
 /** A part's header, and as much of its body as is parsed and unread. */
@@ -30,7 +31,7 @@ export class PendingPart {
   /** Whether the body is being read into memory, which moving on does not stop. */
   collecting = false;
   readonly reader: PartReader;
-  readonly header: string;
+  header: string;
   readonly offset: number;
   /** The charset that the body had declared before this part. */
   readonly charset: string | undefined;
@@ -108,7 +109,7 @@ export class PartReader {
     framing: Framing,
     limits: Limits,
     depth = 1,
-    observer?: PartObserver,
+    filter?: PartFilter,
   ) {
     if (depth > limits.maxDepth) throw tooDeep(limits);
     this.limits = limits;
@@ -122,12 +123,12 @@ export class PartReader {
         const header = readHeaderBlock(bytes, offset, limits.onDefect);
         newest = new PendingPart(this, header, offset);
         charsets.header(newest.header);
-        observer?.header(newest);
+        filter?.header(newest);
         this.#queue.push(newest);
       },
       body: (chunk, final) => {
+        if (filter) chunk = filter.body(chunk, final);
         charsets.body(chunk, final);
-        observer?.body(chunk);
         if (chunk.length > 0 && !newest.discarded) newest.chunks.push(chunk);
         newest.whole = final;
       },

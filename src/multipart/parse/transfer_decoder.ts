@@ -43,13 +43,7 @@ export class TransferDecoderStream
    * @throws {MultipartError} If it is none of those, `base64` or `quoted-printable`.
    */
   constructor(encoding: string | null | undefined) {
-    const decode = startDecoding(encoding ?? "");
-    if (!decode && !/^([78]-?bit|binary|)$/.test(nameOf(encoding ?? ""))) {
-      throw new MultipartError(
-        "unknown_transfer_encoding",
-        `Cannot decode the part: unknown transfer encoding ${show(encoding)}`,
-      );
-    }
+    const decode = requireDecoder(encoding);
     super({
       transform(chunk, controller) {
         if (!(chunk instanceof Uint8Array)) {
@@ -71,6 +65,19 @@ export function startDecoding(encoding: string): Decode | undefined {
   const name = nameOf(encoding);
   if (name === "base64") return base64Decoder();
   if (name === "quoted-printable") return quotedPrintableDecoder();
+}
+
+/** Like {@linkcode startDecoding}, but an unknown encoding is an error. */
+export function requireDecoder(
+  encoding: string | null | undefined,
+): Decode | undefined {
+  if (!encoding) return;
+  const decode = startDecoding(encoding);
+  if (decode || /^([78]-?bit|binary|)$/.test(nameOf(encoding))) return decode;
+  throw new MultipartError(
+    "unknown_transfer_encoding",
+    `Cannot decode the part: unknown transfer encoding ${show(encoding)}`,
+  );
 }
 
 /** Mailers add quotes, comments and semicolons, and repeat the header. */
