@@ -3,6 +3,7 @@ import { show } from "../internal/check_option.ts";
 import { Arguments, type Command, helpOf, UsageError } from "./arguments.ts";
 import { AlreadyReported, inFlagWords } from "./failure.ts";
 import { get } from "./get.ts";
+import { index } from "./index.ts";
 import { parts } from "./parts.ts";
 import { send } from "./send.ts";
 import { serve } from "./serve.ts";
@@ -11,7 +12,7 @@ import { print, report } from "./terminal.ts";
 /** The same as in deno.json, which a test checks. */
 const VERSION = "0.3.0";
 const COMMANDS = new Map<string, Command>(
-  Object.entries({ serve, get, send, parts }),
+  Object.entries({ serve, get, index, send, parts }),
 );
 
 const HELP = `Usage: piecewise COMMAND [OPTIONS]

@@ -10,7 +10,9 @@ test("--version is the package's, and each --help has an example", async () => {
     (await piecewise(["--version"])).stdout,
     `piecewise ${version}\n`,
   );
-  for (const command of [[], ["serve"], ["get"], ["send"], ["parts"]]) {
+  for (
+    const command of [[], ["serve"], ["get"], ["index"], ["send"], ["parts"]]
+  ) {
     const { code, stdout } = await piecewise([...command, "--help"]);
     assertMatch(
       stdout,
@@ -29,6 +31,7 @@ test("a wrong command line exits with 2, and names the fault", async () => {
       ["get", "URL is missing"],
       ["get example", "http://"],
       [`get ${url} extra`, "Operand 2"],
+      ["index", "FILE is missing"],
       ["parts a extra", '"extra"'],
       [`get ${url} --conections 2`, "--conections"],
       [`get ${url} --__proto__ 2`, "--__proto__"],
