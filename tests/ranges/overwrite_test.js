@@ -10,8 +10,8 @@ const serveNew = (headers) => serve(() => new Response("new", { headers }));
 
 Deno.test("overwrite keeps the mode, and the part is private meanwhile", async () => {
   const packed = await compress(new TextEncoder().encode("new"), "gzip");
-  await using plain = serveNew();
-  await using coded = serve(() =>
+  using plain = serveNew();
+  using coded = serve(() =>
     new Response(packed, { headers: { "content-encoding": "gzip" } })
   );
   using dir = tempDir();
@@ -31,7 +31,7 @@ Deno.test("overwrite keeps the mode, and the part is private meanwhile", async (
 });
 
 Deno.test("overwrite follows links, dangling ones too, and refuses a loop", async () => {
-  await using server = serveNew();
+  using server = serveNew();
   using dir = tempDir();
   await Deno.mkdir(dir.path("a/b"), { recursive: true });
   await Deno.writeTextFile(dir.path("a/file"), "old", { mode: 0o700 });
@@ -59,7 +59,7 @@ Deno.test("keepTime dates the file by Last-Modified, if that is a date", async (
   using dir = tempDir();
   const cases = [[true, DATE, true], [false, DATE, false], [true, "x", false]];
   for (const [keepTime, date, isKept] of cases) {
-    await using server = serveNew({ "last-modified": date });
+    using server = serveNew({ "last-modified": date });
     await download(server.url, dir.path("f"), { keepTime, overwrite: true });
     const { mtime } = await Deno.stat(dir.path("f"));
     assertEquals(mtime.toUTCString() === DATE, isKept);

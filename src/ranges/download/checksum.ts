@@ -8,7 +8,7 @@ import { pump } from "../pump.ts";
 export interface Checksum {
   algorithm: string;
   hex: string;
-  origin: "the checksum" | "the server's Repr-Digest";
+  origin: "the checksum" | "the server's Repr-Digest" | "the index's hash";
 }
 
 const HEX_DIGITS = new Map(

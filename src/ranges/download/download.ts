@@ -2,6 +2,7 @@ import { ignore } from "../../internal/errors.ts";
 import { fromFileUrl } from "../../internal/std.ts";
 import { DownloadError } from "../error.ts";
 import { decodeAndVerify, type VerifiedFile } from "./decode_and_verify.ts";
+import { fetchDelta } from "./delta.ts";
 import { findName, type Located } from "./find_name.ts";
 import {
   type DownloadOptions,
@@ -17,7 +18,8 @@ import { DownloadLoop } from "./download_loop.ts";
 /**
  * Downloads a URL into a file, over several connections, and resumes what an
  * earlier call left. The file gets its name only when it is whole and verified.
- * With `ranges`, it patches those bytes of the file in place.
+ * With `reuse`, it fetches only the blocks that local files lack. With `ranges`,
+ * it patches those bytes of the file in place.
  *
  * @example
  * ```ts
@@ -48,8 +50,8 @@ export async function download(
 ): Promise<DownloadResult> {
   const settings = resolveSettings(url, options);
   const name = path instanceof URL ? fromFileUrl(path) : path;
-  const { length, written } = await run(settings, () => ({ path: name }));
-  return { length, written };
+  const { path: _, ...result } = await run(settings, () => ({ path: name }));
+  return result;
 }
 
 /** Like `download`, into a folder and under the name that the first response suggests. */
@@ -82,11 +84,21 @@ async function run(
     const target = await Target.open(path, settings);
     try {
       settings.onPath?.(target.path);
-      const file = await fetchVerified(target, sources, settings, given);
+      const delta = settings.reuse &&
+        await fetchDelta(target, sources, settings, given);
+      const file = delta?.file ??
+        await fetchVerified(
+          target,
+          sources,
+          settings,
+          delta?.hasAsked ? undefined : given,
+        );
       await target.publish(file.path);
       return {
         length: file.length,
         written: target.written,
+        ...delta && { reused: target.reused },
+        ...delta?.notReused && { notReused: delta.notReused },
         path: target.path,
       };
     } catch (error) {

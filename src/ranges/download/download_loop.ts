@@ -39,8 +39,14 @@ export class DownloadLoop {
     this.#mostSaved = target.saved.size;
   }
 
-  /** Resolves when all is saved. `given` answers a first request for `bytes=0-`. */
-  async run(given?: Response): Promise<void> {
+  /**
+   * Resolves when all is saved, or when `mayAsk` forbids new requests and the
+   * open ones have ended. `given` answers a first request from byte 0.
+   */
+  async run(
+    given?: Response,
+    mayAsk: (isConfirmed: boolean) => boolean = () => true,
+  ): Promise<void> {
     const scheduler = this.#scheduler;
     const signal = AbortSignal.any([this.#settings.signal, this.#stop.signal]);
     const halt = (): void => {
@@ -58,11 +64,14 @@ export class DownloadLoop {
         }
         if (scheduler.isConfirmed) this.#target.checkWanted();
         // Even if nothing is missing, one request must show that the file is the same.
-        if (
-          scheduler.isConfirmed && this.#target.isComplete &&
-          scheduler.requests.size === 0
-        ) return;
-        for (let request; (request = scheduler.next()); given = undefined) {
+        const isOver = (scheduler.isConfirmed && this.#target.isComplete) ||
+          !mayAsk(scheduler.isConfirmed);
+        if (isOver && scheduler.requests.size === 0) return;
+        for (
+          let request;
+          mayAsk(scheduler.isConfirmed) && (request = scheduler.next());
+          given = undefined
+        ) {
           request.ended = this.#drive(request, given);
         }
         const isHopeless = scheduler.requests.size === 0 &&
@@ -100,7 +109,8 @@ export class DownloadLoop {
         settings.stallTimeoutMs,
         isTrial ? MIRROR_TRIAL_MS : Infinity,
       ),
-      sendsIfRange: !this.guard.isVouchedFor,
+      // If-Range would bring a new version whole, though a delta may reuse most of it.
+      sendsIfRange: !this.guard.isVouchedFor && !settings.delta,
       admit: (response, rangesAsked) =>
         this.guard.admit(request, response, rangesAsked, span),
       isSpent: () => scheduler.isSpent(request),

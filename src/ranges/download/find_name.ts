@@ -61,7 +61,7 @@ function isIdle(resumePath: string): Promise<boolean> {
 
 async function open(
   { origin }: Source,
-  { signal, stallTimeoutMs }: Settings,
+  { signal, stallTimeoutMs, reuse }: Settings,
 ): Promise<Response | undefined> {
   const stall = new AbortController();
   const watchdog = startWatchdog(
@@ -70,7 +70,7 @@ async function open(
   );
   try {
     return await origin.get(
-      headersFor("bytes=0-"),
+      headersFor(reuse ? "bytes=0-0" : "bytes=0-"),
       AbortSignal.any([signal, stall.signal]),
     );
   } catch (error) {

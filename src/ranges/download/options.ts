@@ -5,6 +5,7 @@ import {
   checkLimit,
   show,
 } from "../../internal/check_option.ts";
+import { fromFileUrl } from "../../internal/std.ts";
 import { type ByteRange, RangeSet } from "../range_set.ts";
 import { type Checksum, parseChecksum } from "./checksum.ts";
 
@@ -16,6 +17,8 @@ export interface DownloadProgress {
   totalBytes: number | undefined;
   /** The length of the remote file, once known. */
   length: number | undefined;
+  /** With `reuse`, how many of `bytes` this download took from local files. */
+  reused?: number;
   /** The ranges on disk at the moment that this is read. */
   readonly ranges: ByteRange[];
 }
@@ -24,8 +27,12 @@ export interface DownloadProgress {
 export interface DownloadResult {
   /** The length of the remote file. With `ranges`, a server may not tell it. */
   length: number | undefined;
-  /** Bytes that this download wrote. */
+  /** Bytes that this download fetched and wrote. */
   written: number;
+  /** With `reuse`, the bytes that this download took from local files. */
+  reused?: number;
+  /** With `reuse`, why the file was fetched whole, if it was. */
+  notReused?: string;
 }
 
 /** Options for {@linkcode download}. */
@@ -42,6 +49,17 @@ export interface DownloadOptions {
   ranges?: readonly Readonly<ByteRange>[];
   /** The whole file's hash, as `sha256:<hex>` or bare hex. Also md5, sha1, sha384 and sha512. */
   checksum?: string;
+  /**
+   * Local files, such as an older version, whose blocks need not be fetched.
+   * The server must have a zsync index. The target itself may be among them,
+   * with `overwrite`. One that is missing is skipped.
+   */
+  reuse?: readonly (string | URL)[];
+  /**
+   * The URL of the zsync index, for `reuse`.
+   * @default {the file's URL, with ".zsync" after its path}
+   */
+  index?: string | URL;
   /** Headers for every request. */
   headers?: HeadersInit;
   /**
@@ -109,6 +127,10 @@ export interface Naming {
 export interface Settings extends Naming, Omit<DownloadOptions, "checksum"> {
   url: URL;
   mirrors: URL[];
+  reuse: string[] | undefined;
+  index: URL | undefined;
+  /** The step of a delta download: asking for one byte, or for the gaps between reused blocks. */
+  delta?: "probe" | "gaps";
   headers: Headers;
   connections: number;
   ranges: ByteRange[] | undefined;
@@ -148,6 +170,10 @@ export function resolveSettings(
   return {
     url: checkUrl(input, "The URL"),
     mirrors: mirrors.map((mirror) => checkUrl(mirror, "Each of the mirrors")),
+    reuse: checkReuse(options),
+    index: options.index === undefined
+      ? undefined
+      : checkUrl(options.index, "Option index"),
     headers,
     connections: checkInteger("connections", options.connections ?? 4),
     ranges: ranges && new RangeSet(ranges.map(checkRange)).list(),
@@ -180,6 +206,26 @@ function checkUrl(input: string | URL, subject: string): URL {
   }
   url.hash = "";
   return url;
+}
+
+function checkReuse(
+  { reuse, index, ranges }: DownloadOptions,
+): string[] | undefined {
+  if (reuse === undefined) {
+    if (index === undefined) return;
+    throw new TypeError("Option index is of use only with reuse");
+  }
+  const isPath = (path: unknown): boolean =>
+    typeof path === "string" || path instanceof URL;
+  if (!Array.isArray(reuse) || !reuse.every(isPath)) {
+    throw new TypeError(
+      `Option reuse must be a list of paths: got ${show(reuse)}`,
+    );
+  }
+  if (ranges) {
+    throw new TypeError("Options reuse and ranges exclude each other");
+  }
+  return reuse.map((path) => path instanceof URL ? fromFileUrl(path) : path);
 }
 
 function checkRange(range: Readonly<ByteRange>): ByteRange {

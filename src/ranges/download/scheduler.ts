@@ -99,6 +99,7 @@ export class Scheduler {
         source.asksFromStart || share.length === 0 ? [[0, 0]] : share,
       );
     }
+    if (this.#settings.delta) return this.#deltaRequest(source, plan);
     if (source.asksFromStart || !target.isResumable) {
       return this.#request(source, [[0, OPEN_END]]);
     }
@@ -107,6 +108,22 @@ export class Scheduler {
       this.#request(source, [
         plan.free[0] ? [plan.free[0][0], OPEN_END] : [0, 0],
       ]);
+  }
+
+  /** A delta's first request is not open-ended, as most of the file may be had locally. */
+  #deltaRequest(source: Source, plan: Plan): RangeRequest {
+    const { delta, connections } = this.#settings;
+    const { isResumable } = this.#target;
+    if (source.asksFromStart || !isResumable) {
+      return this.#request(source, [[0, 0]]);
+    }
+    const share = plan.share(connections, source.mostRanges || 1);
+    const first = share[0]?.[0] ?? 0;
+    return this.#sampling(source) ??
+      this.#request(
+        source,
+        delta === "gaps" && share.length > 0 ? share : [[first, first]],
+      );
   }
 
   #extraRequest(): RangeRequest | undefined {
@@ -132,7 +149,9 @@ export class Scheduler {
       }
       const share = plan.share(
         room,
-        this.#settings.ranges ? source.mostRanges || 1 : 1,
+        this.#settings.ranges || this.#settings.delta
+          ? source.mostRanges || 1
+          : 1,
       );
       if (
         share.length > 0 && !(this.limit?.isBinding && this.requests.size > 0)

@@ -45,6 +45,8 @@ export class Target {
   wanted: ByteRange[] = [];
   /** Bytes that this download wrote. */
   written = 0;
+  /** Bytes of `saved` that this download took from local files. */
+  reused = 0;
   #wantedSet = new RangeSet();
   /** The path after which the side files are named. */
   #stem: string;
@@ -204,6 +206,7 @@ export class Target {
       bytes: saved.size,
       totalBytes: this.#totalBytes(),
       length: this.remote?.length,
+      ...this.#settings.reuse && { reused: this.reused },
       get ranges(): ByteRange[] {
         return saved.list();
       },
@@ -298,6 +301,7 @@ export class Target {
 
   #reset(remote?: Version, digest?: Checksum): void {
     this.saved = new RangeSet();
+    this.reused = 0;
     this.digest = digest;
     this.isOfThisLink = false;
     this.#want(remote);
