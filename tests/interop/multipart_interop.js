@@ -1,6 +1,6 @@
 import { assertEquals } from "@std/assert";
 import fc from "fast-check";
-import { encodeMultipart } from "../../mod.ts";
+import { encodeMultipart, parseFormData } from "../../mod.ts";
 import { randomBytes } from "../support/bytes.js";
 import {
   fromLatin1,
@@ -29,6 +29,41 @@ Deno.test("a form from curl is read", async () => {
     ['a"b', null, "Zoe"],
     ["empty", null, ""],
     ["file", "résumé 日.bin", fromLatin1(content)],
+  ]);
+});
+
+Deno.test("parseFormData decodes curl's encoders, groups and unnamed files", async () => {
+  using dir = tempDir();
+  const content = fromLatin1(randomBytes(200_000));
+  const [a, b] = [dir.path("a.bin"), dir.path("b.txt")];
+  await Deno.writeFile(a, latin1(content));
+  await Deno.writeTextFile(b, "a = b ");
+  const describe = async ([name, value]) =>
+    typeof value === "string"
+      ? [name, value]
+      : [name, value.name, fromLatin1(await value.bytes())];
+  using server = serve(async (request) => {
+    const form = await parseFormData(request, { strict: true });
+    return Response.json(await Array.fromAsync(form, describe));
+  });
+  const fields = [
+    `base64=@${a};encoder=base64`,
+    `quoted=@${a};encoder=quoted-printable`,
+    "text=Zoë;encoder=quoted-printable",
+    `pair=@${a};encoder=base64,${b}`,
+    `photo=<${a};type=image/jpeg`,
+  ];
+  const { stdout } = await succeed("curl", [
+    ...["-s", server.url],
+    ...fields.flatMap((field) => ["-F", field]),
+  ]);
+  assertEquals(JSON.parse(stdout), [
+    ["base64", "a.bin", content],
+    ["quoted", "a.bin", content],
+    ["text", "Zoë"],
+    ["pair", "a.bin", content],
+    ["pair", "b.txt", "a = b "],
+    ["photo", "blob", content],
   ]);
 });
 
