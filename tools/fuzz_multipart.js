@@ -14,6 +14,11 @@ const HANG_MS = 10_000;
 const SAMPLES = [
   '--b\r\nContent-Disposition: form-data; name="_charset_"\r\n\r\nlatin1\r\n' +
   '--b\r\nContent-Disposition: form-data; name="city"\r\n\r\nZ\xfcrich\r\n--b--',
+  '--b\r\nContent-Disposition: form-data; name="a"\r\nContent-Type: a/b\r\n' +
+  "Content-Transfer-Encoding: quoted-printable\r\n\r\nZo=C3=\r\n=AB=00\r\n--b--",
+  '--b\r\nContent-Disposition: form-data; name="a"\r\n' +
+  "Content-Type: multipart/mixed; boundary=c\r\n\r\n--c\r\n" +
+  "Content-Transfer-Encoding: base64\r\n\r\nWm/Dqw==\r\n--c--\r\n--b--",
   "_charset_=latin1&city=Z%FCrich+1&&empty=&bare",
   '--b\r\nContent-Disposition: form-data; name="a\\"b"; filename*=UTF-8\'\'%E2%82%AC\r\n' +
   "Content-Type: text/plain; charset=utf-8\r\n\r\nvalue\r\n--b\r\n\r\n\r\n--b--\r\n",

@@ -1,6 +1,7 @@
 // Sorts a form's parts into fields and files, decodes them, and applies the limits.
 import { isUtf8 } from "../../internal/bytes.ts";
 import { GrowingBuffer } from "../../internal/growing_buffer.ts";
+import type { MultipartError } from "../error.ts";
 import { dispositionName } from "../headers/disposition.ts";
 import { headerFinder } from "../headers/header_block.ts";
 import { dispositionOf } from "../parse/charset_field.ts";
@@ -40,6 +41,7 @@ export class Tally implements PartFilter {
   #entry!: Entry;
   #size = 0;
   #decode: Decode | undefined;
+  #encodedSize = 0;
   /** The content of an undecided part so far. */
   #held: GrowingBuffer | undefined;
 
@@ -61,7 +63,7 @@ export class Tally implements PartFilter {
     let filename: string | undefined;
     let kind: PartKind = "field";
     const plain = name !== undefined;
-    this.#size = 0;
+    this.#size = this.#encodedSize = 0;
     this.#decode = undefined;
     if (!plain) {
       [name, filename] = namesOf(part, part.charset);
@@ -85,7 +87,24 @@ export class Tally implements PartFilter {
   }
 
   body(chunk: Uint8Array, final: boolean): Uint8Array {
-    if (this.#decode) chunk = this.#decode(chunk, final);
+    if (this.#decode) chunk = this.#decoded(this.#decode, chunk, final);
+    return this.#admit(chunk, final);
+  }
+
+  #decoded(decode: Decode, chunk: Uint8Array, final: boolean): Uint8Array {
+    const start = this.#encodedSize;
+    this.#encodedSize += chunk.length;
+    try {
+      return decode(chunk, final);
+    } catch (error) {
+      // A limit that was passed before the damage is named, however chunks are cut.
+      const sound = chunk.subarray(0, (error as MultipartError).offset - start);
+      this.#admit(decode(sound, false), false);
+      throw error;
+    }
+  }
+
+  #admit(chunk: Uint8Array, final: boolean): Uint8Array {
     if (this.#held) chunk = this.#decide(this.#held, chunk, final);
     if (chunk.length > 0) this.#countBytes(chunk.length);
     return chunk;

@@ -98,6 +98,8 @@ function base64Decoder(): Decode {
   return (chunk, final) => {
     const text = toByteString(chunk);
     const decoded: Uint8Array[] = [];
+    // A call that throws changes no state, so that its sound start can be tried again.
+    let rest = held;
     // Some senders encode piece by piece, so padding also comes in the middle.
     const stops = /=[=\t\n\f\r ]*|[^A-Za-z\d+/\t\n\f\r ]|$/g;
     for (let start = 0;; start = stops.lastIndex) {
@@ -105,16 +107,17 @@ function base64Decoder(): Decode {
       if (stop && stop[0] !== "=") {
         throw invalid(`unexpected ${show(stop)}`, offset + index);
       }
-      const digits = held + text.slice(start, index).replace(/\s+/g, "");
+      const digits = rest + text.slice(start, index).replace(/\s+/g, "");
       const spare = digits.length % 4;
       const ends = final || stop !== "";
       if (ends && spare === 1) {
         throw invalid("it stops within a byte", offset + index);
       }
-      held = ends ? "" : digits.slice(digits.length - spare);
-      decoded.push(fromBase64(digits.slice(0, digits.length - held.length)));
+      rest = ends ? "" : digits.slice(digits.length - spare);
+      decoded.push(fromBase64(digits.slice(0, digits.length - rest.length)));
       if (!stop) break;
     }
+    held = rest;
     offset += chunk.length;
     return decoded.length === 1 ? decoded[0] : concat(decoded);
   };

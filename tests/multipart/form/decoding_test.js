@@ -111,6 +111,10 @@ Deno.test("transfer encodings are undone, or refused by name", async () => {
   assertEquals(await read(join([encoded("base64", "a*")])), {
     error: "invalid_base64",
   });
+  const long = join([encoded("base64", `${btoa("123456")}*`)]);
+  assertEquals(await read(long, { maxFieldSize: 4 }), {
+    error: "part_too_large",
+  });
   const unknown = responseOf(join([encoded("x-uuencode", "a")]), FORM);
   await assertRejects(
     () => parseFormData(unknown),
