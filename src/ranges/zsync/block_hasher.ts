@@ -1,5 +1,16 @@
 // Computes the rolling sums and the hashes of blocks.
+import { lazyWasm } from "../../internal/wasm.ts";
+import { WASM } from "./four_blocks_wasm.ts";
 import { md4 } from "./md4.ts";
+
+// These places and sizes are explained in four_blocks.wat.
+const RESULTS_AT = 320;
+const BLOCKS_AT = 1024;
+const LANES = 4;
+const MIN_LANE_BYTES = 64;
+const MAX_LANE_BYTES = 2 ** 20;
+
+const fourBlocks = lazyWasm<{ hash(size: number): void }>(WASM);
 
 /** The size of a rolling sum that is not cut. */
 export const SUM_BYTES = 4;
@@ -32,6 +43,19 @@ export function rollingSum(
 
 /** Makes a hasher for an algorithm that has its name in node:crypto. */
 export function blockHasher(algorithm: string, size: number): BlockHasher {
+  const fits = size >= MIN_LANE_BYTES && size <= MAX_LANE_BYTES;
+  const wasm = algorithm === "md4" && fits && fourBlocks();
+  if (!wasm) return oneByOne(algorithm, size);
+  const { memory, exports } = wasm;
+  return (bytes, start, count) => {
+    const lanes = Math.min(count, LANES);
+    memory.set(bytes.subarray(start, start + lanes * size), BLOCKS_AT);
+    exports.hash(size);
+    return memory.subarray(RESULTS_AT, RESULTS_AT + lanes * RESULT_BYTES);
+  };
+}
+
+function oneByOne(algorithm: string, size: number): BlockHasher {
   const result = new Uint8Array(RESULT_BYTES);
   const view = new DataView(result.buffer);
   const { createHash } = process.getBuiltinModule("node:crypto");
