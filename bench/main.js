@@ -9,6 +9,7 @@ const SUITES = [
   "multipart",
   "forms",
   "ranges",
+  "zsync",
   "uneven",
   "message",
   "redis",

@@ -5,6 +5,7 @@ import loadWabt from "wabt";
 const SOURCES = [
   "src/multipart/parse/scan.wat",
   "src/ranges/zsync/four_blocks.wat",
+  "src/ranges/zsync/slide.wat",
   "src/split/wire/json_string.wat",
 ];
 

@@ -8,7 +8,8 @@ import {
 } from "./block_hasher.ts";
 import { BlockTable, NONE } from "./block_table.ts";
 import type { BlockIndex } from "./parse_index.ts";
-import { SumSearch } from "./sum_search.ts";
+import type { SumFilter } from "./sum_filter.ts";
+import { SumTable } from "./sum_table.ts";
 
 // Rolling sums can agree at every offset while the hashes differ: a run of
 // spaces has the sum of a run of zeros. To keep the time linear, each miss is
@@ -26,7 +27,7 @@ export class Matcher {
   readonly #onMatch: OnMatch;
   readonly #hash: BlockHasher;
   readonly #table: BlockTable;
-  readonly #search: SumSearch;
+  readonly #filter: SumFilter;
   /** Marks the first of each group of twins that has been reported. */
   readonly #reported: Uint8Array;
   /** How many bytes may still be hashed in vain. */
@@ -37,7 +38,7 @@ export class Matcher {
     this.#onMatch = onMatch;
     this.#hash = blockHasher(index.blockHash, index.blockSize);
     this.#table = new BlockTable(index);
-    this.#search = new SumSearch(index);
+    this.#filter = new SumTable(index).filter;
     this.#reported = new Uint8Array(index.blockCount);
   }
 
@@ -53,7 +54,7 @@ export class Matcher {
       if (canPay) this.#credit -= size;
       const from = at + (canPay ? 1 : size);
       if (from >= end) return from;
-      const likely = this.#search.next(bytes, from, end);
+      const likely = this.#filter.search(bytes, from, end);
       at = this.#follow(bytes, likely, end);
       // The block before a match is passed over when it overlaps an earlier
       // match, as at the end of a run of zeros.

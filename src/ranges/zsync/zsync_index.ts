@@ -1,5 +1,5 @@
 // Writes a `.zsync` file in the dialect of zsync 0.6, which 0.7 reads as well.
-import { checkInteger, show } from "../../internal/check_option.ts";
+import { checkInteger } from "../../internal/check_option.ts";
 import { withFile } from "../../internal/files.ts";
 import { UNPRINTABLE } from "../../internal/printable.ts";
 import { basename, concat, fromFileUrl } from "../../internal/std.ts";
@@ -75,7 +75,7 @@ export async function zsyncIndex(
   const path = source instanceof URL ? fromFileUrl(source) : source;
   if (typeof path !== "string") {
     throw new TypeError(
-      `The source must be a path, a Blob or a stream: got ${show(source)}`,
+      `The source must be a path, a Blob or a stream: got ${typeof source}`,
     );
   }
   return await withFile(path, { read: true }, async (file) => {
