@@ -17,6 +17,7 @@ import { translateHabits } from "./get/habits.ts";
 import { checkCombination } from "./get/combination.ts";
 import { Outlet } from "./get/outlet.ts";
 import { checkLength, placeSuffixes, readRanges } from "./get/ranges.ts";
+import { reportUnusable } from "./get/reuse.ts";
 import { Destination } from "./get/to_file.ts";
 import { toStream } from "./get/to_stream.ts";
 import { ProgressBar } from "./progress.ts";
@@ -32,6 +33,9 @@ export const get: Command = {
     "-r, --range RANGES": "Patch only these bytes in place: 0-99,1MB-,-500",
     "--checksum HASH": "Check the whole file against HEX or sha256:HEX",
     "--mirror URL": "Another URL of the file. Best with --checksum",
+    "--reuse FILE": "Fetch only the blocks that this older file lacks",
+    "--index URL": "The index for --reuse (default URL.zsync)",
+    "-R, --remote-time": "Give the file the server's time",
     "--limit-rate RATE": "Most bytes a second, such as 500k or 2MB",
     ...CLIENT_FLAGS,
     "--cacert FILE": "Trust these certificates too",
@@ -54,6 +58,7 @@ async function run(args: Arguments): Promise<void> {
   const destination = outlet ?? new Destination(output);
   const options = readOptions(args);
   checkCombination(urls, destination, options);
+  if (!args.has("quiet")) await reportUnusable(args.all("reuse"));
   const authorities = args.text("cacert");
   using client = authorities ? await clientTrusting(authorities) : undefined;
   if (client) options.fetch = (url, init) => fetch(url, { ...init, client });
@@ -98,7 +103,13 @@ async function getOne(
   if (quiet) return;
   const bytes = ranges ? saved.written : saved.length ?? saved.written;
   const verb = ranges ? "Patched" : "Saved";
-  await print(`${verb} ${printable(saved.path)} (${formatBytes(bytes)})\n`);
+  const sizes = [formatBytes(bytes)];
+  if (saved.notReused) {
+    report(`${saved.path} was fetched whole. ${saved.notReused}`);
+  } else if (options.reuse) {
+    sizes.push(`${formatBytes(saved.reused ?? 0)} reused`);
+  }
+  await print(`${verb} ${printable(saved.path)} (${sizes.join(", ")})\n`);
 }
 
 function readUrls(operands: string[]): URL[] {
@@ -110,11 +121,15 @@ function readUrls(operands: string[]): URL[] {
 function readOptions(args: Arguments): DownloadOptions {
   const [decode, keep] = [args.has("decode"), args.has("no-decode")];
   if (decode && keep) throw new UsageError("Pass --decode or --no-decode");
+  const [reuse, index] = [args.all("reuse"), args.text("index")];
   const options = {
     connections: args.count("connections"),
     ranges: readRanges(args.all("range")),
     checksum: readChecksum(args.text("checksum")),
     mirrors: args.all("mirror").map((text) => httpUrl(text, "--mirror").href),
+    reuse: reuse.length > 0 ? reuse : undefined,
+    index: index && httpUrl(index, "--index").href,
+    keepTime: args.has("remote-time"),
     maxBytesPerSecond: args.rate("limit-rate"),
     decode: decode || keep ? decode : undefined,
     stallTimeoutMs: args.time("stall-timeout"),

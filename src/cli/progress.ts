@@ -7,9 +7,14 @@ export interface Progress {
   label: string;
   bytes: number;
   totalBytes: number | undefined;
+  /** How many of `bytes` came from local files. The rate leaves them out. */
+  reused?: number;
   /** What is done of `length` bytes, if it is not simply the first `bytes`. */
   map?: { length: number | undefined; readonly ranges: ByteRange[] };
 }
+
+/** The bytes that had crossed the network by some time. */
+type Sample = { time: number; bytes: number };
 
 const FRAME_MS = 200;
 /** The rate is taken over this many frames. */
@@ -22,7 +27,7 @@ const encoder = new TextEncoder();
 /** A bar that appears once the work has taken a moment. Dispose of it to erase it. */
 export class ProgressBar implements Disposable {
   #latest: Progress | undefined;
-  #samples: { time: number; bytes: number }[] = [];
+  #samples: Sample[] = [];
   #isDrawn = false;
   #timer: ReturnType<typeof setInterval> | undefined;
 
@@ -36,7 +41,7 @@ export class ProgressBar implements Disposable {
   update(progress: Progress): void {
     const { label, bytes } = this.#latest ?? {};
     if (progress.label !== label || progress.bytes < bytes!) {
-      this.#samples = [{ time: performance.now(), bytes: progress.bytes }];
+      this.#samples = [sampleOf(progress)];
     }
     this.#latest = progress;
   }
@@ -56,10 +61,11 @@ export class ProgressBar implements Disposable {
   #draw(): void {
     const progress = this.#latest;
     if (!progress) return;
-    const now = { time: performance.now(), bytes: progress.bytes };
+    const now = sampleOf(progress);
     this.#samples = [...this.#samples.slice(-RATE_FRAMES), now];
     const [then] = this.#samples;
-    const rate = (now.bytes - then.bytes) / (now.time - then.time || 1) * 1000;
+    const rate = Math.max(now.bytes - then.bytes, 0) /
+      (now.time - then.time || 1) * 1000;
     const columns = (Deno.consoleSize().columns || 80) - 1;
     const room = columns - FIGURES_WIDTH - progress.label.length;
     const line = [
@@ -72,7 +78,14 @@ export class ProgressBar implements Disposable {
   }
 }
 
-function figures({ bytes, totalBytes }: Progress, rate: number): string {
+function sampleOf({ bytes, reused = 0 }: Progress): Sample {
+  return { time: performance.now(), bytes: bytes - reused };
+}
+
+function figures(
+  { bytes, totalBytes, reused }: Progress,
+  rate: number,
+): string {
   const speed = `${formatBytes(Math.round(rate))}/s`;
   if (!totalBytes) return `${formatBytes(bytes)}  ${speed}`;
   const seconds = Math.ceil((totalBytes - bytes) / rate);
@@ -80,6 +93,8 @@ function figures({ bytes, totalBytes }: Progress, rate: number): string {
     ? "waiting"
     : rate > 0
     ? `${formatDuration(seconds * 1000, { ignoreZero: true })} left`
+    : reused
+    ? `${formatBytes(reused)} reused`
     : "stalled";
   const percent = `${Math.floor(bytes / totalBytes * 100)}%`.padStart(4);
   const amount = `${formatBytes(bytes)} of ${formatBytes(totalBytes)}`;

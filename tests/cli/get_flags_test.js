@@ -12,6 +12,7 @@ Deno.test("habits of curl, wget and aria2 mean what they mean there", () => {
       ["-L -O -J -f URL", {}],
       ["-fsSLO URL", { quiet: true }],
       ["URL -OJL", {}],
+      ["-LOR URL", {}],
       ["-LO -C - URL", {}],
       ["-OC- --continue-at - URL", {}],
       ["-c URL", {}],

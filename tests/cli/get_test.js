@@ -183,3 +183,17 @@ test("--mirror stands in for a URL that is gone", async () => {
   assertEquals([stderr, dir.list()], ["", ["a"]]);
   assertBytes(await Deno.readFile(dir.path("a")), mirror.content);
 });
+
+test("only -R gives the file the server's time", async () => {
+  using dir = tempDir();
+  const time = new Date("2020-02-03T04:05:06Z");
+  using server = fileServer(
+    async (_, honest) =>
+      withHeaders(await honest(), { "last-modified": time.toUTCString() }),
+    10,
+  );
+  await piecewise(["get", "-R", `${server.url}/dated`], { cwd: dir.root });
+  await piecewise(["get", `${server.url}/fresh`], { cwd: dir.root });
+  assertEquals(Deno.statSync(dir.path("dated")).mtime, time);
+  assert(Deno.statSync(dir.path("fresh")).mtime > time);
+});

@@ -8,8 +8,10 @@ import type { Destination } from "./to_file.ts";
 export function checkCombination(
   urls: URL[],
   destination: Destination | Outlet,
-  { checksum, mirrors, ranges, overwrite }: DownloadOptions,
+  options: DownloadOptions,
 ): void {
+  const { checksum, mirrors, ranges, overwrite, reuse, index, keepTime } =
+    options;
   const isSeveral = urls.length > 1;
   const isStream = destination instanceof Outlet;
   const isDisk = isStream && destination.isDisk;
@@ -28,6 +30,15 @@ export function checkCombination(
       isStream && ranges && checksum,
       "--checksum needs the whole file, not --range",
     ],
+    [isStream && reuse, `--reuse ${needsFile}`],
+    [isStream && keepTime, `--remote-time (-R) ${needsFile}`],
+    [ranges && reuse, "--reuse needs the whole file, not --range"],
+    [
+      ranges && keepTime,
+      "--remote-time (-R) needs the whole file, not --range",
+    ],
+    [index && !reuse, "--index needs --reuse FILE"],
+    [index && isSeveral, "--index is for one URL"],
     [isDisk && ranges, "--range cannot patch a disk"],
     [isDisk && !overwrite, "--output is a disk: pass --overwrite to write it"],
   ];

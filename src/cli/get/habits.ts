@@ -55,7 +55,7 @@ const ADVICE = byFlag({
 const COUNT = /^\d+$/;
 const A_URL = /^https?:\/\//i;
 /** After `-O`, these are more of curl's flags, and not wget's file name. */
-const CURL_LETTERS = /^([LJOfsSgkq#]*C-?|[LJOfsSgkq#]+)$/;
+const CURL_LETTERS = /^([LJORfsSgkq#]*C-?|[LJORfsSgkq#]+)$/;
 
 /** One flag as typed. */
 interface Typed {

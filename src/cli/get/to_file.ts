@@ -11,6 +11,7 @@ import {
 } from "../../ranges/mod.ts";
 import type { ProgressBar } from "../progress.ts";
 import { servedName, typedName } from "./names.ts";
+import { askName, isAmong } from "./reuse.ts";
 
 /** Where the files of one command go. */
 export class Destination {
@@ -41,17 +42,17 @@ export class Destination {
       ...given,
       onPath: (chosen: string) => void (path = chosen),
       onProgress(map: DownloadProgress) {
-        const { bytes, totalBytes } = map;
-        bar.update({ label: "", bytes, totalBytes, map });
+        const { bytes, totalBytes, reused } = map;
+        bar.update({ label: "", bytes, totalBytes, reused, map });
       },
     };
     try {
       const nameOf = (response: Response): string =>
         this.#unclaimed(servedName(url, response), url);
-      // A patch changes a file that exists, so the server may not choose which.
-      if (!this.isFolder) path = this.#output;
-      else if (options.ranges) {
-        path = join(this.#output, this.#unclaimed(typedName(url), url));
+      path = await this.#pathBeforehand(url, given);
+      // To reuse the target is to ask for its update.
+      if (path && await isAmong(path, given.reuse ?? [])) {
+        options.overwrite = true;
       }
       const saved = path === undefined
         ? await downloadInto(url, this.#output, nameOf, options)
@@ -69,6 +70,19 @@ export class Destination {
         : "";
       throw new Error(describeError(error) + advice);
     }
+  }
+
+  /** The target, unless the download's first response is to name it. */
+  async #pathBeforehand(
+    url: URL,
+    options: DownloadOptions,
+  ): Promise<string | undefined> {
+    if (!this.isFolder) return this.#output;
+    // A patch changes a file that exists, so the server may not choose which.
+    const name = options.ranges
+      ? typedName(url)
+      : options.reuse && await askName(url, options);
+    return name && join(this.#output, this.#unclaimed(name, url));
   }
 
   /** Not even `--overwrite` lets one URL replace what another has just brought. */
