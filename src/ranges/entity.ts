@@ -1,6 +1,8 @@
 // A path, a Blob or bytes, behind one interface for serving.
 import { asBytes, toBase64 } from "../internal/bytes.ts";
 import { contentType, eTag, extname, fromFileUrl } from "../internal/std.ts";
+import { readUpTo, withFile } from "../internal/files.ts";
+import { isFixedTime } from "./fixed_time.ts";
 
 /** One version of something that can be served. It holds nothing until read. */
 export interface Entity {
@@ -17,6 +19,12 @@ export interface Entity {
 
 const HASHED_AT_ONCE = 4 << 20;
 const blobTags = new WeakMap<Blob, Promise<string>>();
+/** Hashing a larger file would hold up its first response. */
+const LARGEST_HASHED_FILE = 32 << 20;
+const MOST_FILE_TAGS = 10_000;
+/** Deno gives a ctime in whole seconds, so a second change this soon may leave its ctime as it is. */
+const CLOCK_GRAIN_MS = 1100;
+const fileTags = new Map<string, Promise<string>>();
 
 /** Gives the entity, or the status that says why a path has none. */
 export async function openEntity(
@@ -44,22 +52,52 @@ async function hashTag(bytes: Uint8Array): Promise<string> {
   return `"${toBase64(new Uint8Array(hash))}"`;
 }
 
+/** Hashes content in bounded memory, reading it in order. */
+async function contentTag(size: number, read: Entity["read"]): Promise<string> {
+  let tags = "";
+  for (let offset = 0; offset < size; offset += HASHED_AT_ONCE) {
+    const length = Math.min(HASHED_AT_ONCE, size - offset);
+    tags += await hashTag(await read(offset, length));
+  }
+  return await hashTag(asBytes(tags)!);
+}
+
+/** The ETag of a file whose mtime says nothing. Its ctime, which no tool can set, shows a change. */
+function fixedTimeTag(
+  path: string,
+  { dev, ino, size, ctime }: Deno.FileInfo,
+): Promise<string> {
+  const identity = [ino, size, Number(ctime)].join();
+  const isSettled = Date.now() - Number(ctime) >= CLOCK_GRAIN_MS;
+  if (size > LARGEST_HASHED_FILE && !isFixedTime(ctime)) {
+    return hashTag(asBytes(isSettled ? identity : crypto.randomUUID())!);
+  }
+  const key = [dev, identity, path].join();
+  const known = fileTags.get(key);
+  if (known) return known;
+  const tag = withFile(
+    path,
+    { read: true },
+    (file) => contentTag(size, (_, length) => readUpTo(file, length)),
+  );
+  if (!isSettled) return tag;
+  if (fileTags.size >= MOST_FILE_TAGS) {
+    fileTags.delete(fileTags.keys().next().value!);
+  }
+  fileTags.set(key, tag);
+  tag.catch(() => fileTags.delete(key));
+  return tag;
+}
+
 function blobEntity(blob: Blob): Entity {
   const read = async (offset: number, length: number): Promise<Uint8Array> =>
     new Uint8Array(await blob.slice(offset, offset + length).arrayBuffer());
-  async function hash(): Promise<string> {
-    let tags = "";
-    for (let offset = 0; offset < blob.size; offset += HASHED_AT_ONCE) {
-      tags += await hashTag(await read(offset, HASHED_AT_ONCE));
-    }
-    return await hashTag(asBytes(tags)!);
-  }
   return {
     size: blob.size,
     type: blob.type || undefined,
     modified: blob instanceof File ? new Date(blob.lastModified) : undefined,
     etag() {
-      if (!blobTags.has(blob)) blobTags.set(blob, hash());
+      if (!blobTags.has(blob)) blobTags.set(blob, contentTag(blob.size, read));
       return blobTags.get(blob)!;
     },
     read,
@@ -89,7 +127,10 @@ async function fileEntity(path: string): Promise<Entity | 403 | 404> {
     size,
     type: contentType(extname(path)),
     modified: info.mtime ?? undefined,
-    etag: () => eTag({ size, mtime }, { weak: false }),
+    etag: () =>
+      isFixedTime(mtime)
+        ? fixedTimeTag(path, info)
+        : eTag({ size, mtime }, { weak: false }),
     async read(offset, length) {
       if (!file) {
         file = await Deno.open(path);
@@ -105,7 +146,8 @@ async function fileEntity(path: string): Promise<Entity | 403 | 404> {
     async check() {
       const now = await file!.stat();
       const same = now.size === size && now.ino === ino &&
-        Number(now.mtime) === Number(mtime);
+        Number(now.mtime) === Number(mtime) &&
+        (!isFixedTime(mtime) || Number(now.ctime) === Number(info.ctime));
       if (!same) throw changed();
     },
     close: () => file?.[Symbol.dispose](),

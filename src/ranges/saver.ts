@@ -71,6 +71,8 @@ export class RangeSaver {
   #delta: number;
   #length: number | undefined;
   #type: string | undefined;
+  /** The latest strong ETag of an uncoded entity, and the length that came with it. */
+  #tagged: { etag: string; length: number } | undefined;
   #written = 0;
   #ranges = new RangeSet();
   #partHeaders: Headers[] = [];
@@ -181,6 +183,7 @@ export class RangeSaver {
       return undefined;
     }
     const codings = allowEncoded ? [] : codingsOf(response.headers);
+    const etag = strongTagOf(response.headers);
     if (layout.kind === "whole") {
       // A total in an echoed Content-Range counts encoded bytes.
       if (codings.length > 0) layout = { kind: "whole", total: undefined };
@@ -190,6 +193,7 @@ export class RangeSaver {
         throw new DownloadError("partial_required", message);
       }
       this.#checkPlace(0, layout.total);
+      this.#checkTaggedLength(etag, layout.total);
       this.#ranges = new RangeSet();
       this.#length = layout.total;
     } else if (codings.length > 0) {
@@ -203,13 +207,14 @@ export class RangeSaver {
     this.#type = layout.kind !== "multipart" && type || undefined;
     this.#partHeaders = [];
     this.#busy = this.#incomplete = true;
-    const sink = this.#startSaving(layout);
+    this.#noteTag(etag, layout.total);
+    const sink = this.#startSaving(layout, etag);
     if (codings.length === 0) return sink;
     const distrust = (): void => void (this.#ranges = new RangeSet());
     return decodingSink(response, codings, sink, distrust);
   }
 
-  #startSaving(layout: Layout): Sink {
+  #startSaving(layout: Layout, etag: string | undefined): Sink {
     const { truncate, onProgress } = this.#options;
     const cursor = new FileCursor(this.#file);
     // Old bytes left after a broken 200 would pass for part of the new entity.
@@ -217,6 +222,7 @@ export class RangeSaver {
     const placer = new BodyPlacer(layout, {
       part: (range, headers) => {
         this.#accept(range);
+        this.#noteTag(etag, range.total);
         if (this.#partHeaders.push(headers) > 1) return;
         this.#type = headers.get("content-type") || undefined;
       },
@@ -237,7 +243,13 @@ export class RangeSaver {
       write: (chunk) => placer.write(chunk),
       close: async () => {
         await placer.close();
-        if (layout.kind === "whole") this.#length = placer.offset;
+        if (layout.kind === "whole") {
+          // The body's bytes count as saved only if its length is right.
+          const ranges = this.#ranges;
+          this.#ranges = new RangeSet();
+          this.#checkTaggedLength(etag, placer.offset);
+          [this.#ranges, this.#length] = [ranges, placer.offset];
+        }
         // The length is set only now, because callers resume from the file's size.
         if (truncate && this.#length !== undefined) {
           await this.#file.truncate(this.#length + this.#delta);
@@ -264,6 +276,23 @@ export class RangeSaver {
     this.#length = total ?? known;
   }
 
+  #noteTag(etag: string | undefined, length: number | undefined): void {
+    if (etag && length !== undefined) this.#tagged = { etag, length };
+  }
+
+  /** Some servers send only the range that was asked for, as a 200 without Content-Range. */
+  #checkTaggedLength(
+    etag: string | undefined,
+    length: number | undefined,
+  ): void {
+    const known = this.#tagged;
+    if (!known || known.etag !== etag) return;
+    if ((length ?? known.length) === known.length) return;
+    throw invalidRange(
+      `it has ${length} bytes, but the entity with its ETag has ${known.length}`,
+    );
+  }
+
   #checkPlace(first: number, total: number | undefined): void {
     if (this.#options.requireLength && total === undefined) {
       const message = "Cannot save the response: the entity's length is " +
@@ -276,4 +305,11 @@ export class RangeSaver {
       );
     }
   }
+}
+
+/** Gives nothing for a coded response, because servers reuse one ETag for all codings. */
+function strongTagOf(headers: Headers): string | undefined {
+  const etag = headers.get("etag");
+  const isStrong = etag && !etag.startsWith("W/");
+  return isStrong && codingsOf(headers).length === 0 ? etag : undefined;
 }

@@ -4,6 +4,7 @@ import { parseHttpDate } from "../internal/http.ts";
 import { encodeMultipart } from "../multipart/encode/encode.ts";
 import { failedPrecondition, rangeApplies } from "./conditions.ts";
 import { type Entity, openEntity } from "./entity.ts";
+import { isFixedTime } from "./fixed_time.ts";
 import { parseRange } from "./range_header.ts";
 import type { ByteRange } from "./range_set.ts";
 
@@ -64,10 +65,10 @@ export async function serveRanges(
 
   const headers = await describe(entity, new Headers(options.headers));
   limitToPresent(headers);
-  const modified = headers.get("last-modified");
+  const modified = parseHttpDate(headers.get("last-modified"));
   const validators = {
     etag: headers.get("etag")!,
-    modified: modified === null ? undefined : new Date(parseHttpDate(modified)),
+    modified: isFixedTime(modified) ? undefined : new Date(modified),
   };
   const bodiless = (status: number): Response => {
     headers.delete("content-type");
@@ -97,8 +98,8 @@ export async function serveRanges(
 async function describe(entity: Entity, headers: Headers): Promise<Headers> {
   headers.set("accept-ranges", "bytes");
   if (!headers.has("etag")) headers.set("etag", await entity.etag());
-  if (!headers.has("last-modified") && entity.modified) {
-    headers.set("last-modified", entity.modified.toUTCString());
+  if (!headers.has("last-modified") && !isFixedTime(entity.modified)) {
+    headers.set("last-modified", entity.modified!.toUTCString());
   }
   if (!headers.has("content-type")) {
     headers.set("content-type", entity.type ?? "application/octet-stream");

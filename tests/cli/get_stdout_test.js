@@ -8,6 +8,7 @@ import {
   cliTest as test,
   piecewise,
 } from "../support/cli.js";
+import { BROKEN_RANGES } from "../support/download_faults_server.js";
 import { run, tempDir } from "../support/process.js";
 import { fileServer, shortened, withHeaders } from "../support/ranges.js";
 
@@ -30,6 +31,22 @@ test("-o - goes on after a break, a stall, a 503 and an ignored Range", async ()
   );
   assertEquals([code, stderr, faults.length], [0, "", 0]);
   assertBytes(bytes, server.content);
+});
+
+test("-o - gets a range from a server that is right only for a plain GET", async () => {
+  await Promise.all(
+    Object.entries(BROKEN_RANGES).map(async ([name, spoil]) => {
+      using server = fileServer(async (_, honest) => {
+        const response = await honest();
+        return response.status === 206 ? spoil(response) : response;
+      }, 1000);
+      const { code, bytes, stderr } = await get(
+        ...[server.url, "--range", "100-", "--retries", "0"],
+      );
+      assertEquals([name, code, stderr], [name, 0, ""]);
+      assertBytes(bytes, server.content.subarray(100));
+    }),
+  );
 });
 
 test("-o - never joins bytes that may be of two files", async () => {

@@ -95,7 +95,10 @@ const SERVERS = {
   },
   "swaps the file and ignores If-Range": async (_, honest, server) => {
     if (server.log.length === 2) server.swap(700_000);
-    return throttled(await honest({ "if-range": null }), 2e6);
+    const isFirst = server.log.length === 1;
+    const response = await honest({ "if-range": null });
+    // The first response never ends, so the download cannot finish before the swap.
+    return isFirst ? shortened(response, 0.1, "stall") : response;
   },
   "swaps an untagged file": async (_, honest, server) => {
     if (server.log.length !== 2) return untagged(_, honest);

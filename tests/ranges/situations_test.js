@@ -4,6 +4,8 @@ import { download, DownloadError } from "../../mod.ts";
 import { assertBytes, compress, randomBytes } from "../support/bytes.js";
 import { skipBackOff } from "../support/download_faults.js";
 import {
+  BROKEN_RANGES,
+  errorAs200,
   refusal,
   sha256,
   signInPage,
@@ -127,6 +129,48 @@ testEach(
     server.quirk = (_, honest) => honest();
     assert(saved > 0);
     assertEquals((await assertGets(server, dir)).written, SIZE - saved);
+  },
+);
+
+testEach("an error sent as 200 is not the file, and what was saved stays", {
+  "a weak ETag": () => errorAs200(),
+  "a strong ETag": () => errorAs200('"spent"'),
+  "the file's own ETag": () => errorAs200('"1"', "application/octet-stream"),
+  "the file's own type": () => errorAs200('W/"a"', "application/octet-stream"),
+  "a date": () => withHeaders(errorAs200(), { "last-modified": LONG_AGO }),
+  "no length": () =>
+    throttled(withHeaders(errorAs200(), { "content-length": null }), 1e6),
+}, async (answer, dir) => {
+  using server = changingServer();
+  await savePart(server, dir);
+  server.quirk = () => answer();
+  await assertFails("not_the_file", server, dir);
+  await assertResumes(server, dir);
+});
+
+testEach(
+  "a server that is right only for a plain GET gives the file",
+  BROKEN_RANGES,
+  async (spoil, dir) => {
+    using server = changingServer();
+    await savePart(server, dir);
+    server.quirk = async (_, honest) => {
+      const response = await honest({ "if-range": null });
+      return response.status === 206 ? spoil(response) : response;
+    };
+    const options = { retries: 0, overwrite: true };
+    assertEquals(
+      (await assertGets(server, dir, options)).written,
+      SIZE - SAVED,
+    );
+    await assertGets(server, dir, options);
+    const expected = server.content.slice();
+    expected.set(server.swap().subarray(10, 110), 10);
+    await assertGets(server, dir, {
+      retries: 0,
+      ranges: [[10, 109]],
+      expected,
+    });
   },
 );
 

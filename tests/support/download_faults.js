@@ -6,6 +6,7 @@ import { existsSync } from "node:fs";
 import { download, DownloadError } from "../../mod.ts";
 import { seeded } from "./bytes.js";
 import {
+  BROKEN_RANGES,
   contentOf,
   FAULTS,
   FaultyServer,
@@ -79,7 +80,8 @@ function planOf({ below, pick, rarely, several }) {
     connections: pick([1, 2, 4, 4, 8]),
     habits: {
       validator: rarely(2, Object.keys(VALIDATORS)) ?? "strong",
-      ranges: rarely(3, ["none", "small", "unconditional"]),
+      ranges: rarely(3, ["none", "small", "unconditional"]) ??
+        rarely(4, Object.keys(BROKEN_RANGES)),
       refusesSecond: rarely(5, [403, 429, 503]),
       coding: isPatch ? undefined : rarely(5, ["UTF-8", "gzip", "x-gzip"]),
       digest: rarely(6, ["padded", "bare"]),
@@ -132,7 +134,7 @@ class Schedule {
     const stop = new AbortController();
     // A patch takes several requests, and then only a validator can show a change.
     const isBlind = plan.isPatch &&
-      ["weak", "none"].includes(plan.habits.validator);
+      ["weak", "fixedTime", "none"].includes(plan.habits.validator);
     server.faults = faults.filter((name) => !isBlind || name !== "changesFile");
     [server.usesLeft, server.downFor] = [uses ?? Infinity, 0];
     server.isKnown = this.#mustKeep() > 0;

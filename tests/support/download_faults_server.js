@@ -20,6 +20,32 @@ export function signInPage(type = "text/html; charset=utf-8") {
   return new Response(page, { headers });
 }
 
+/** What a framework answers for a spent link: a 200, with the ETag that it puts on everything. */
+export function errorAs200(etag = 'W/"16-spent"', type = "application/json") {
+  const body = '{"error":"link spent"}';
+  const headers = { etag, "content-type": type, "content-length": body.length };
+  return new Response(body, { headers });
+}
+
+const asSlice = ({ body, headers }, changes) =>
+  withHeaders(new Response(body, { headers }), {
+    "content-range": null,
+    ...changes,
+  });
+
+/** What a server that is right for a plain GET may make of each answer with one range. */
+export const BROKEN_RANGES = {
+  403: () => refusal(403),
+  503: () => refusal(503),
+  oneTooFar: (response) =>
+    withHeaders(response, {
+      "content-range": response.headers.get("content-range")
+        .replace(/\d+\/(\d+)/, "$1/$1"),
+    }),
+  slice: (response) => asSlice(response),
+  sliceOfNoLength: (response) => asSlice(response, { "content-length": null }),
+};
+
 /** The headers that name a version, by the server's habit. */
 export const VALIDATORS = {
   strong: (version) => ({ etag: `"${version}"` }),
@@ -30,15 +56,20 @@ export const VALIDATORS = {
   }),
   weak: () => ({ etag: 'W/"1"' }),
   perNode: (version, node) => ({ etag: `"${version}-${node}"` }),
+  fixedTime: () => ({ "last-modified": new Date(1000).toUTCString() }),
   none: () => ({}),
 };
 
 /** What may go wrong with one answer. */
 export const FAULTS = {
   breaks: ({ honest }) => honest({}, { ending: "break" }),
-  // Only `fetch` can tell that a coded body is short, and it throws then.
-  endsEarly: ({ honest, server }) =>
-    honest({}, { ending: server.habits.coding ? "break" : "close" }),
+  // Only `fetch` can tell that a coded or chunked body is short, and it throws then.
+  endsEarly: ({ honest, server: { habits } }) =>
+    honest({}, {
+      ending: habits.coding || habits.ranges === "sliceOfNoLength"
+        ? "break"
+        : "close",
+    }),
   stalls: ({ honest }) => honest({}, { ending: "stall" }),
   trickles: ({ honest }) => honest({}, { pauseMs: 15 }),
   hangs: () => new Promise(() => {}),
@@ -47,6 +78,7 @@ export const FAULTS = {
   refuses: ({ dice }) => refusal(dice.pick([401, 403, 404])),
   // To a client that knows nothing yet, a page is a file like any other.
   signIn: ({ honest, server }) => server.isKnown ? signInPage() : honest(),
+  errorAs200: ({ honest, server }) => server.isKnown ? errorAs200() : honest(),
   ignoresRange: ({ honest }) => honest({ range: null }),
   sendsLess: ({ ask, asked, dice }) =>
     ask(asked.map(([from, to]) => [from, from + dice.below(to - from + 1)])),
@@ -76,7 +108,7 @@ export class FaultyServer {
   downFor = 0;
   /** Whether the client has seen enough of the file to tell a page from it. */
   isKnown = false;
-  /** Whether it has sent a coded 200, whose length a caller's `fetch` leaves in doubt. */
+  /** Whether it has sent a 200 with no length, or a coded one, whose length a caller's `fetch` leaves in doubt. */
   hasHiddenLength = false;
   version = 1;
   #open = 0;
@@ -108,7 +140,12 @@ export class FaultyServer {
     const honest = (changes = {}, line = {}) =>
       this.#answer(withHeaders(request, changes), line, init.signal);
     const ask = (ranges) =>
-      honest(asked.length ? { range: rangeHeader(ranges) } : {});
+      // Nothing could tell a slice from the file if it were not what was asked for.
+      honest(
+        asked.length && !/^slice/.test(habits.ranges)
+          ? { range: rangeHeader(ranges) }
+          : {},
+      );
     const fault = FAULTS[this.faults.shift() ?? habits.always];
     return fault?.({ honest, ask, asked, dice, server: this }) ?? honest();
   }
@@ -125,7 +162,7 @@ export class FaultyServer {
     }
     const digest = habits.digest &&
       (this.#digest ??= sha256(content, "base64"));
-    const response = await serveRanges(request, content, {
+    let response = await serveRanges(request, content, {
       headers: { etag: '"hidden"', ...own },
     });
     withHeaders(response, {
@@ -136,8 +173,11 @@ export class FaultyServer {
         ? `sha-256=:${habits.digest === "bare" ? digest.slice(0, -1) : digest}:`
         : null,
     });
+    if (response.status === 206 && response.headers.has("content-range")) {
+      response = BROKEN_RANGES[habits.ranges]?.(response) ?? response;
+    }
     this.hasHiddenLength ||= response.status === 200 &&
-      /gzip/.test(habits.coding);
+      (/gzip/.test(habits.coding) || !response.headers.has("content-length"));
     const body = this.#send(await response.bytes(), line, signal);
     return new Response(body, response);
   }

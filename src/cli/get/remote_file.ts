@@ -3,6 +3,7 @@ import { describeError } from "../../internal/errors.ts";
 import { Patience } from "../../internal/patience.ts";
 import { isGatewayFailure } from "../../internal/retry.ts";
 import { setBackgroundTimeout } from "../../internal/time.ts";
+import { mayBeAboutRange, mayBeSlice } from "../../ranges/download/doubts.ts";
 import { headersFor, stalledError } from "../../ranges/download/exchange.ts";
 import {
   type DownloadOptions,
@@ -26,6 +27,8 @@ import {
 import { type ByteRange, DownloadError } from "../../ranges/mod.ts";
 
 const PASSING_STATUSES = [408, 429, 500];
+/** After this many failures in a row, one request goes without Range. */
+const FAILURES_BEFORE_PLAIN = 4;
 
 /** One version of a remote file. */
 export class RemoteFile implements Disposable {
@@ -39,6 +42,8 @@ export class RemoteFile implements Disposable {
   #limit: RateLimit;
   /** The end of the furthest bytes given out. */
   #givenTo = 0;
+  /** Whether requests go without Range: as one try, or from now on. */
+  #plain: "try" | "always" | undefined;
   #retryAfter: string | null | undefined;
 
   /** Makes no request yet. */
@@ -58,6 +63,7 @@ export class RemoteFile implements Disposable {
   async *read([next, last]: ByteRange): AsyncGenerator<Uint8Array, void> {
     const { signal } = this.settings;
     let attempts = this.#patience.attempts();
+    let failures = 0;
     while (next <= Math.min(last, (this.length ?? Infinity) - 1)) {
       try {
         const start = next;
@@ -67,6 +73,7 @@ export class RemoteFile implements Disposable {
           yield chunk;
           this.#patience.progressed();
           attempts = this.#patience.attempts();
+          failures = 0;
         }
         if (this.#givenTo > (this.length ?? Infinity)) throw notTheSame();
         if (next === start && next < (this.length ?? Infinity)) {
@@ -74,8 +81,15 @@ export class RemoteFile implements Disposable {
         }
       } catch (error) {
         signal.throwIfAborted();
-        if (!mayPass(error) || !this.#canGoOn()) throw error;
-        if (!await attempts.wait(this.#retryAfter, signal)) throw error;
+        if (!this.#canGoOn()) throw error;
+        const mayDropRange = !this.#plain && error instanceof DownloadError &&
+          mayBeAboutRange(error);
+        if (this.#plain === "try") this.#plain = undefined;
+        const goesOn = mayPass(error) &&
+          await attempts.wait(this.#retryAfter, signal);
+        if (mayDropRange && (!goesOn || ++failures === FAILURES_BEFORE_PLAIN)) {
+          this.#plain = "try";
+        } else if (!goesOn) throw error;
       }
     }
   }
@@ -104,8 +118,10 @@ export class RemoteFile implements Disposable {
     try {
       this.#retryAfter = undefined;
       const range = `bytes=${first}-${last < Infinity ? last : ""}`;
-      const response = await timed(this.#origin.get(headersFor(range), signal));
-      const { start, size } = this.#accept(response);
+      const headers = headersFor(this.#plain ? undefined : range);
+      const response = await timed(this.#origin.get(headers, signal));
+      const { start, size } = this.#accept(response, [first, last]);
+      this.#plain &&= "always";
       if (start > first) return;
       const reader = response.body?.getReader();
       let at = start;
@@ -140,7 +156,10 @@ export class RemoteFile implements Disposable {
   }
 
   /** Says where the body belongs, or throws if it may be of another file. */
-  #accept(response: Response): { start: number; size: number | undefined } {
+  #accept(
+    response: Response,
+    asked: ByteRange,
+  ): { start: number; size: number | undefined } {
     const { status, headers } = response;
     if (!isGatewayFailure(status)) this.#patience.reached();
     this.#retryAfter = headers.get("retry-after");
@@ -152,6 +171,10 @@ export class RemoteFile implements Disposable {
       return { start: 0, size: 0 };
     }
     const seen = versionOf(headers, layout.total);
+    if (
+      !this.#plain && !headers.has("content-range") &&
+      mayBeSlice(seen, asked, this.version)
+    ) throw invalidRange("it may be only the range, and has no Content-Range");
     if (this.#givenTo === 0) [this.head, this.version] = [response, seen];
     else if (!isSame(this.version!, seen)) {
       throw notTheSame();

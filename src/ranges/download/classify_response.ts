@@ -1,14 +1,14 @@
 // Classifies a response by what it means for a download, without changing any state.
 import { parseHttpDate } from "../../internal/http.ts";
-import { formatBytes } from "../../internal/std.ts";
-import { printable } from "../../internal/printable.ts";
-import { DownloadError } from "../error.ts";
 import { invalidRange, type Layout, layoutOf, statusError } from "../layout.ts";
+import type { ByteRange } from "../range_set.ts";
 import { type Checksum, parseReprDigest } from "./checksum.ts";
+import { isStandIn, mayBeSlice, notTheFile } from "./doubts.ts";
 import {
   differs,
   differsInShape,
   isStrong,
+  sharesValidator,
   type Version,
   versionOf,
 } from "./version.ts";
@@ -17,6 +17,8 @@ import {
 interface Expectation {
   /** How many ranges the request named. */
   rangesAsked: number;
+  /** The first of them. */
+  asked: ByteRange;
   isPatch: boolean;
   /** The version that is being saved. */
   remote: Version | undefined;
@@ -46,6 +48,8 @@ type Classification =
   | ({ kind: Match } & FileContent)
   /** Ask again: for fewer ranges, from the start, or without a range. */
   | { kind: "fewer" | "fromStart" | "whole" }
+  /** A 200 of another version may be only a slice of it, so ask from the start. */
+  | { kind: "doubted" }
   /** The ranges of a patch lie beyond this length. */
   | { kind: "pastEnd"; length: number };
 
@@ -71,7 +75,7 @@ export function classifyResponse(
   known: Expectation,
 ): Classification {
   const { status, headers } = response;
-  const { rangesAsked, isPatch, remote } = known;
+  const { rangesAsked, asked, isPatch, remote, own } = known;
   if (rangesAsked > 1 && REFUSALS.includes(status)) return { kind: "fewer" };
   const layout = layoutOf(response, known.isRaw);
   if (layout.kind === "nothing") {
@@ -88,6 +92,16 @@ export function classifyResponse(
     checkIsFile(status, version, layout, known);
   }
   if (layout.kind === "whole" && rangesAsked > 1) return { kind: "fewer" };
+  if (layout.kind === "whole" && !headers.has("content-range")) {
+    if (rangesAsked > 0 && mayBeSlice(version, asked, own ?? remote)) {
+      const isOther = remote && asked[0] > 0 &&
+        differs(own ?? remote, { ...version, length: undefined });
+      return { kind: isOther ? "doubted" : "whole" };
+    }
+    const isCut = own?.etag !== undefined && sharesValidator(own, version) &&
+      (version.length ?? Infinity) < (own.length ?? 0);
+    if (isCut) throw notTheFile(status, version, "a piece that a cache kept");
+  }
   const isComplete = layout.kind === "whole" ||
     (layout.kind === "range" && layout.first === 0 &&
       layout.last + 1 === layout.total);
@@ -153,28 +167,15 @@ function hasChanged(
     parseHttpDate(lastModified) >= (begunAt ?? Infinity);
 }
 
-/** Throws for what looks like a sign-in page or a captive portal, which answer 200 to anything. */
+/** Throws for what looks like a sign-in page, a captive portal or an error sent as 200. */
 function checkIsFile(
   status: number,
   seen: Version,
   { kind }: Layout,
   { remote, expectsNoPage }: Expectation,
 ): void {
-  const hasValidator = ({ etag, lastModified }: Version): boolean =>
-    (etag ?? lastModified) !== undefined;
-  const isNameless = remote && kind === "whole" && !hasValidator(seen) &&
-    (seen.length === undefined || seen.length !== remote.length) &&
-    (hasValidator(remote) || seen.type !== remote.type);
-  if (!isNameless && !(expectsNoPage && isPage(seen))) return;
-  const size = seen.length === undefined
-    ? ""
-    : `${formatBytes(seen.length)} of `;
-  throw new DownloadError(
-    "not_the_file",
-    `The server answered ${status} with ${size}${
-      printable(seen.type ?? "untyped data")
-    } ` +
-      "in place of the file, perhaps a sign-in page or a captive portal",
-    { status },
-  );
+  if (
+    (expectsNoPage && isPage(seen)) ||
+    (remote && isStandIn(seen, remote, kind === "whole"))
+  ) throw notTheFile(status, seen);
 }

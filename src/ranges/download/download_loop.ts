@@ -16,8 +16,6 @@ const TICK_MS = 50;
 const MIRROR_TRIAL_MS = 5000;
 /** Faults of the file or of the caller's limits, which no other server can mend. */
 const FINAL_CODES = ["too_large", "exists", "locked"];
-/** What a server answers that takes no Range header at all. */
-const RANGE_REFUSALS = [400, 416, 501];
 
 /** Fetches all that a target wants. */
 export class DownloadLoop {
@@ -186,15 +184,14 @@ export class DownloadLoop {
       source.hasDenied ||= status > 0 && status < 500 && status !== 429;
       return source.limit(sending);
     }
-    if (
-      source.mostRanges > 0 && !this.#settings.ranges &&
-      RANGE_REFUSALS.includes(error.status ?? 0) &&
-      this.guard.mayReplace(source)
-    ) {
-      return void (source.mostRanges = 0);
-    }
     if (source.isWaiting) return;
-    if (await source.recovers(error, request.retryAfter, this.#stop.signal)) {
+    // For a patch, 416 means that a range lies past the file's end.
+    const mayDropRange = sending === 0 && this.guard.mayReplace(source) &&
+      !(this.#settings.ranges && error.status === 416);
+    const { signal } = this.#stop;
+    if (
+      await source.recovers(error, request.retryAfter, signal, mayDropRange)
+    ) {
       return;
     }
     // The server's open responses may yet bring the rest, so it is not given up.

@@ -2,6 +2,7 @@
 import { type Attempts, Patience } from "../../internal/patience.ts";
 import type { DownloadError } from "../error.ts";
 import type { ByteRange } from "../range_set.ts";
+import { mayBeAboutRange } from "./doubts.ts";
 import type { Settings } from "./options.ts";
 import { Origin } from "./origin.ts";
 import type { Version } from "./version.ts";
@@ -17,6 +18,8 @@ const FEW_REPEATS = 5;
 const RETRIED_CODES = ["incomplete", "stalled", "invalid_range"];
 /** What servers answer to a range that is longer than they will give. */
 const SPAN_REFUSALS = [400, 403, 413, 416];
+/** A server that has given no range gets a try without Range after this many failures in a row. */
+const FAILURES_BEFORE_PLAIN = { invalidRange: 2, refusal: 4 };
 
 /** A server, with the limits that it has shown. */
 export class Source {
@@ -32,6 +35,8 @@ export class Source {
   latencyMs = 0;
   /** Whether the server has denied a request, so that an open response may be the last it gives. */
   hasDenied = false;
+  /** Whether the server has answered a request with a range. */
+  hasServedRange = false;
   /** Failures since its last progress. */
   failures = 0;
   /** Responses in a row with another validator. */
@@ -48,6 +53,8 @@ export class Source {
   #span = Infinity;
   #provenSpan = 0;
   #isSpanKnown = false;
+  /** During a try without Range, the `mostRanges` to go back to if that fails too. */
+  #rangesBeforeTry: number | undefined;
 
   /** The caller must close `origin`. */
   constructor(url: URL, settings: Settings) {
@@ -84,6 +91,7 @@ export class Source {
   /** Notes that the server has answered a request for `span` bytes at its first range. */
   granted(span: number): void {
     this.#patience.reached();
+    this.#rangesBeforeTry = undefined;
     this.mismatches = 0;
     this.asksFromStart = false;
     this.#provenSpan = Math.max(this.#provenSpan, span);
@@ -124,8 +132,30 @@ export class Source {
     return !isBusy || this.#isSpanKnown;
   }
 
-  /** Backs off after a failure, and says whether to go on. */
+  /**
+   * Backs off after a failure, and says whether to go on. With `mayDropRange`,
+   * a server that may be refusing the Range header gets a try without it.
+   */
   async recovers(
+    error: DownloadError,
+    retryAfter: string | null | undefined,
+    signal: AbortSignal,
+    mayDropRange = false,
+  ): Promise<boolean> {
+    const wasPlain = this.mostRanges === 0;
+    this.mostRanges = this.#rangesBeforeTry ?? this.mostRanges;
+    this.#rangesBeforeTry = undefined;
+    const goesOn = await this.#backOff(error, retryAfter, signal);
+    if (wasPlain || !mayDropRange || !mayBeAboutRange(error)) return goesOn;
+    const { invalidRange, refusal } = FAILURES_BEFORE_PLAIN;
+    const isDue = !this.hasServedRange &&
+      this.failures === (error.code === "status" ? refusal : invalidRange);
+    if (goesOn && !isDue) return true;
+    [this.#rangesBeforeTry, this.mostRanges] = [this.mostRanges, 0];
+    return true;
+  }
+
+  async #backOff(
     error: DownloadError,
     retryAfter: string | null | undefined,
     signal: AbortSignal,

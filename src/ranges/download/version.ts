@@ -1,6 +1,7 @@
 // Telling whether two responses come from the same version of a file.
 import { codingsOf, parseHttpDate } from "../../internal/http.ts";
 import { mediaTypeOf } from "../../multipart/headers/content_type.ts";
+import { isFixedTime } from "../fixed_time.ts";
 
 /** What a response says about the file's version. It is kept in resume files. */
 export interface Version {
@@ -30,6 +31,7 @@ export function versionOf(
   // A file can change twice within the second that Last-Modified names, and
   // two compressions of one file need not give the same bytes.
   const isSettled = codings.length === 0 &&
+    !isFixedTime(parseHttpDate(lastModified)) &&
     parseHttpDate(headers.get("date")) - parseHttpDate(lastModified) >= 1000;
   const isWeak = etag?.startsWith("W/");
   return {
@@ -64,6 +66,12 @@ export function differs(known: Version, seen: Version): boolean {
   return known.etag === undefined
     ? disagree(known.lastModified, seen.lastModified)
     : known.etag !== seen.etag;
+}
+
+/** Whether both have one strong validator and one coding, and so must have one length. */
+export function sharesValidator(known: Version, seen: Version): boolean {
+  return isStrong(known) && isStrong(seen) &&
+    !differs(known, { ...seen, length: undefined });
 }
 
 function disagree<T>(known: T | undefined, seen: T | undefined): boolean {

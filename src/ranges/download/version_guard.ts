@@ -51,6 +51,7 @@ export class VersionGuard {
     const [target, settings] = [this.#target, this.#settings];
     const found = classifyResponse(response, {
       rangesAsked,
+      asked: request.ranges[0],
       isPatch: settings.ranges !== undefined,
       remote: target.remote,
       own: source.version,
@@ -73,6 +74,10 @@ export class VersionGuard {
         if (found.kind === "whole") source.mostRanges = 0;
         else if (source.asksFromStart) throw statusError(416);
         source.asksFromStart = true;
+        return;
+      case "doubted":
+        if (!this.mayReplace(source)) throw changedError();
+        source.asksFromStart = source.hasDenied = true;
         return;
       case "pastEnd":
         target.setLength(found.length);
@@ -114,6 +119,7 @@ export class VersionGuard {
     target.digest ??= found.digest;
     target.checkWanted();
     source.granted(span);
+    source.hasServedRange ||= found.layout.kind !== "whole";
     this.#begunAt ??= parseHttpDate(response.headers.get("date")) || undefined;
     this.#place(request, response, found);
     this.#scheduler.wake();
