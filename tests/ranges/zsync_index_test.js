@@ -133,3 +133,11 @@ Deno.test("zsyncIndex refuses bad input", async () => {
     ]
   ) await assertRejects(() => zsyncIndex(source, options), Error, reason);
 });
+
+Deno.test("a signal ends the wait for a stream that has stalled", async () => {
+  const stop = new AbortController();
+  const pull = () => stop.abort(new Error("enough"));
+  const stalled = new ReadableStream({ pull }, { highWaterMark: 0 });
+  const indexing = zsyncIndex(stalled, { signal: stop.signal });
+  await assertRejects(() => indexing, Error, "enough");
+});

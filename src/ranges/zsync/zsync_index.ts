@@ -66,7 +66,8 @@ export async function zsyncIndex(
   options: ZsyncIndexOptions = {},
 ): Promise<Uint8Array<ArrayBuffer>> {
   if (source instanceof ReadableStream) {
-    return await indexOf({ chunks: source }, options);
+    const chunks = untilAborted(source, options.signal);
+    return await indexOf({ chunks }, options);
   }
   if (source instanceof Blob) {
     const { name, size } = source as Blob & { name?: string };
@@ -156,4 +157,12 @@ async function* chunksOf(file: Deno.FsFile): AsyncGenerator<Uint8Array> {
   for (let count; (count = await file.read(buffer)) !== null;) {
     yield buffer.subarray(0, count);
   }
+}
+
+/** Reads a stream, and lets `signal` end even a read that waits for ever. */
+async function* untilAborted(
+  stream: ReadableStream<Uint8Array>,
+  signal: AbortSignal | undefined,
+): AsyncGenerator<Uint8Array> {
+  yield* stream.pipeThrough(new TransformStream(), { signal });
 }
