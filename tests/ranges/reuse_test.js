@@ -164,6 +164,26 @@ const WHOLE = {
     () => {},
     (_, honest) => honest({ range: null }),
   ],
+  "a server that refuses any range": [
+    /only the whole/,
+    () => {},
+    ({ headers }, honest) =>
+      headers.has("range") ? new Response(null, { status: 403 }) : honest(),
+  ],
+  "a server that sends a bare slice as 200": [
+    /only the whole/,
+    () => {},
+    async (_, honest) =>
+      new Response((await honest()).body, { headers: { etag: '"1"' } }),
+  ],
+  "a server that sends a slice as 200, with its length": [
+    /only the whole/,
+    () => {},
+    async (_, honest) =>
+      new Response(await (await honest()).bytes(), {
+        headers: { etag: '"1"' },
+      }),
+  ],
   "a file that changes meanwhile": [
     /changed/,
     () => {},
