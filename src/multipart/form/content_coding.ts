@@ -11,20 +11,20 @@ import {
 } from "../../internal/judge_coding.ts";
 import { concat } from "../../internal/std.ts";
 import { MultipartError } from "../error.ts";
-import { decoderFor } from "../headers/charset.ts";
 import type { FormBody } from "./body.ts";
+import { changesNoByte } from "./false_encoding.ts";
 import { type FormLimits, overLimit } from "./options.ts";
 import { hasControlBytes } from "./part_kind.ts";
 
 const SAMPLE_SIZE = 512;
 const MAX_CODINGS = 4;
 
-/** The codings to undo, outermost first. Misled senders name a charset here, which changes nothing. */
+/** The codings to undo, outermost first. */
 export function codingsToUndo(headers: Headers): string[] {
   const header = codingOf(headers);
   if (!header) return [];
   const codings = header.split(",").map((name) => name.trim()).filter((name) =>
-    !/^(identity|none|binary|[78]bit|)$/.test(name) && !decoderFor(name)
+    !changesNoByte(name)
   );
   if (codings.length > MAX_CODINGS) throw unknownCoding(header);
   return codings.reverse();

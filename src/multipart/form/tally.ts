@@ -7,6 +7,7 @@ import { headerFinder } from "../headers/header_block.ts";
 import { dispositionOf } from "../parse/charset_field.ts";
 import type { PartFilter, PendingPart } from "../parse/reader.ts";
 import { type Decode, requireDecoder } from "../parse/transfer_decoder.ts";
+import { changesNoByte } from "./false_encoding.ts";
 import { type FormLimitName, type FormLimits, overLimit } from "./options.ts";
 import { hasControlBytes, kindOfType, type PartKind } from "./part_kind.ts";
 
@@ -72,8 +73,7 @@ export class Tally implements PartFilter {
         ? kindOfType(findContentType(part.header))
         : "file";
       const encoding = findTransferEncoding(part.header);
-      // Misled senders name a charset here, which changes no byte.
-      if (encoding && !/^utf-?8\s*$/i.test(encoding)) {
+      if (encoding && !changesNoByte(encoding)) {
         this.#decode = requireDecoder(encoding);
       }
       // An `onFile` that obeys these headers must not decode a second time.

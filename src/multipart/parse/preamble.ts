@@ -21,7 +21,7 @@ const BYTE_ORDER_MARK = Uint8Array.of(0xef, 0xbb, 0xbf);
 /** Room for the longest boundary and some padding. */
 const TAIL_LENGTH = 320;
 const HEAD_LENGTH = 96;
-const DISPOSITION = /^[ \t]*content-disposition[ \t]*:/i;
+const FIELD_HEADER = /^content-disposition[ \t]*:.*(?:form-data|\bname\b)/i;
 const OUTER_DASHES = /^[-\s]+|\s+$/g;
 
 /** The preamble of one body. */
@@ -101,7 +101,10 @@ export class Preamble {
       this.#tail.trimEnd().endsWith(`--${this.#boundary}`) ||
       bare(this.#tail) === bare(this.#boundary)
     ) this.#spoiledAt ??= offset;
-    if (this.#isForm && DISPOSITION.test(this.#head)) {
+    // An indented header is a quotation, unless a spoiled delimiter came before it.
+    const isSpoiled = this.#spoiledAt !== undefined;
+    const head = isSpoiled ? this.#head.trimStart() : this.#head;
+    if (this.#isForm && FIELD_HEADER.test(head)) {
       this.#lostFieldAt ??= offset;
     }
     this.#head = this.#tail = "";

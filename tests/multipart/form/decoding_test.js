@@ -235,3 +235,40 @@ Deno.test("a bomb is refused at the limit, and its source is cancelled", async (
     await cancelled.promise;
   }
 });
+
+Deno.test("a preamble that holds no field is skipped", async () => {
+  for (
+    const preamble of [
+      "This is a multi-part message in MIME format.",
+      "MIME-Version: 1.0\r\nContent-Disposition: inline\r\n",
+      'Parts look like:\r\n  Content-Disposition: form-data; name="x"',
+      "The boundary is\r\nb",
+    ]
+  ) {
+    assertEquals(
+      await read(`${preamble}\r\n${join([part("1")])}`),
+      values("1"),
+    );
+  }
+  assertEquals(await read(`  b\r\n  ${part("1")}\r\n${join([part("2")])}`), {
+    error: "malformed_delimiter",
+  });
+});
+
+Deno.test("a name that is no encoding changes nothing, in either header", async () => {
+  for (
+    const name of [
+      "ISO-8859-1",
+      '"utf-8"',
+      "charset=UTF-8",
+      "identity",
+      "None",
+      "text",
+      "chunked",
+      "multipart/form-data",
+    ]
+  ) {
+    assertEquals(await read(join([encoded(name, "1")])), values("1"));
+    assertEquals(await formOutcomeOf(post("f=1", QUERY, name)), values("1"));
+  }
+});
