@@ -279,18 +279,21 @@ test("S3Bodies never takes a listing for whole that may have more pages", async 
   }
 });
 
-Deno.test("FileBodies reports a full disk or quota, however the runtime words it", async () => {
-  using dir = tempDir();
-  const bodies = new FileBodies({ dir: dir.root });
-  const { open } = fs.promises;
-  const unnamed = `Unknown system error -${constants.errno.EDQUOT}`;
-  try {
-    for (const code of ["ENOSPC", "EDQUOT", unnamed]) {
-      const error = Object.assign(new Error(`${code}: open`), { code });
-      fs.promises.open = () => Promise.reject(error);
-      await assertRejects(() => bodies.put("a", A), NoRoom);
+testWith("read", "write")(
+  "FileBodies reports a full disk or quota, however the runtime words it",
+  async () => {
+    using dir = tempDir();
+    const bodies = new FileBodies({ dir: dir.root });
+    const { open } = fs.promises;
+    const unnamed = `Unknown system error -${constants.errno.EDQUOT}`;
+    try {
+      for (const code of ["ENOSPC", "EDQUOT", unnamed]) {
+        const error = Object.assign(new Error(`${code}: open`), { code });
+        fs.promises.open = () => Promise.reject(error);
+        await assertRejects(() => bodies.put("a", A), NoRoom);
+      }
+    } finally {
+      fs.promises.open = open;
     }
-  } finally {
-    fs.promises.open = open;
-  }
-});
+  },
+);
