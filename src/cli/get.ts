@@ -106,8 +106,8 @@ async function getOne(
   const sizes = [formatBytes(bytes)];
   if (saved.notReused) {
     report(`${saved.path} was fetched whole. ${saved.notReused}`);
-  } else if (options.reuse) {
-    sizes.push(`${formatBytes(saved.reused ?? 0)} reused`);
+  } else if (saved.reused) {
+    sizes.push(`${formatBytes(saved.reused)} reused`);
   }
   await print(`${verb} ${printable(saved.path)} (${sizes.join(", ")})\n`);
 }
