@@ -124,10 +124,15 @@ const CASES = {
   async memory() {
     using dir = tempDir();
     const [source, old, target] = ["new", "old", "target"].map(dir.path);
-    for (let seed = 0; seed < 20; seed++) {
-      const content = noise(SIZE, seed);
-      await Deno.writeFile(source, content, { append: true });
-      await Deno.writeFile(old, edited(content, EDITS), { append: true });
+    // The files are sparse: 40 islands of noise, which the old one has edited.
+    for (let seed = 1; seed <= 40; seed++) {
+      const island = noise(MIB, seed);
+      for (
+        const [path, bytes] of [[source, island], [old, edited(island, 10)]]
+      ) {
+        await Deno.writeFile(path, bytes, { append: true });
+        await Deno.truncate(path, seed * 128 * MIB);
+      }
     }
     await using server = await nginx(dir);
     for (
