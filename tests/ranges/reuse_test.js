@@ -258,6 +258,21 @@ Deno.test("an interrupted delta is not mixed with another version", async () => 
   await scene.get({ reuse: undefined });
 });
 
+Deno.test("the hash of an interrupted delta does not outlive its version", async () => {
+  const next = changedAt(5000);
+  const nextIndex = await indexOf(next);
+  const [before, after] = [sha256(NEW), sha256(next)];
+  for (
+    const [first, second] of [[before], [before, after], [undefined, after]]
+  ) {
+    using scene = setUp(SERVERS["has no validator"]);
+    await scene.interrupt({ checksum: first });
+    scene.server.content = next;
+    scene.index = () => new Response(nextIndex);
+    assert((await scene.get({ checksum: second })).reused > SIZE * 0.9);
+  }
+});
+
 Deno.test("a mirror stands in for a delta's URL", async () => {
   using scene = setUp(() => new Response(null, { status: 404 }));
   using mirror = fileServer(undefined, SIZE);

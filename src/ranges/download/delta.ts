@@ -77,11 +77,7 @@ class Delta {
     const [target, settings] = [this.#target, this.#settings];
     const { index } = this.#fetched;
     await this.#probe(given);
-    if (
-      target.digest?.origin === BY_INDEX &&
-      target.digest.hex !== this.#checksum.hex && !settings.checksum
-    ) {
-      // The saved blocks were chosen by another index of the same version, which was therefore stale.
+    if (this.#hasOutdatedWork) {
       await this.#startOver();
       await this.#probe();
     }
@@ -112,6 +108,20 @@ class Delta {
     }
     const notReused = "The file changed while it was fetched";
     return target.isComplete ? this.#verify(notReused) : { notReused };
+  }
+
+  /** Whether an earlier delta saved its blocks for a hash that no longer stands for the file. */
+  get #hasOutdatedWork(): boolean {
+    const { digest, remote } = this.#target;
+    const { checksum } = this.#settings;
+    if (!digest || digest.origin === "the server's Repr-Digest") return false;
+    const present = [checksum, hashIn(this.#fetched.index)];
+    if (present.some((hash) => hash?.hex === digest.hex)) return false;
+    if (digest.origin === BY_INDEX) return true;
+    // An earlier call's checksum says nothing of the server's present file, unless a validator ties them.
+    return checksum
+      ? checksum.algorithm === digest.algorithm
+      : !isStrong(remote);
   }
 
   /** Whether the caller or the server gives a hash, which a stale index cannot pass. */
