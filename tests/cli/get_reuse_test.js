@@ -77,6 +77,21 @@ test("--reuse updates the target itself, however it is named", async () => {
   }
 });
 
+test("--reuse follows no link whose name the server chose", async () => {
+  using dir = tempDir();
+  using server = await publish();
+  await Deno.writeFile(dir.path("old"), olderOf(server.content));
+  await Deno.writeTextFile(dir.path("notes"), "mine");
+  await Deno.symlink("notes", dir.path("new.iso"));
+  const { stdout } = await piecewise(
+    ["get", `${server.url}/new.iso`, "--reuse", "old", "--overwrite"],
+    { cwd: dir.root },
+  );
+  assertMatch(stdout, /9\d\d kB reused/);
+  assertBytes(await Deno.readFile(dir.path("new.iso")), server.content);
+  assertEquals((await Deno.stat(dir.path("notes"))).size, 4);
+});
+
 test("--reuse names a missing file, and says why it fetched the whole", async () => {
   using dir = tempDir();
   using server = await publish("/elsewhere");

@@ -53,6 +53,9 @@ export class Destination {
       // To reuse the target is to ask for its update.
       if (path && await isAmong(path, given.reuse ?? [])) {
         options.overwrite = true;
+      } else if (path && this.isFolder && given.reuse) {
+        // `download` would follow a link, and a name that the server chose must not lead out of the folder.
+        if ((await Deno.lstat(path).catch(ignore))?.isSymlink) path = undefined;
       }
       const saved = path === undefined
         ? await downloadInto(url, this.#output, nameOf, options)
