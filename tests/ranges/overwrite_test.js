@@ -3,12 +3,15 @@ import { download, DownloadError } from "../../mod.ts";
 import { compress } from "../support/bytes.js";
 import { serve } from "../support/net.js";
 import { tempDir } from "../support/process.js";
+import { testWith } from "../support/harness.js";
+
+const test = testWith("net", "read", "write");
 
 const modeOf = (path) => Deno.statSync(path).mode & 0o777;
 const DATE = "Tue, 02 Jan 2018 03:04:05 GMT";
 const serveNew = (headers) => serve(() => new Response("new", { headers }));
 
-Deno.test("overwrite keeps the mode, and the part is private meanwhile", async () => {
+test("overwrite keeps the mode, and the part is private meanwhile", async () => {
   const packed = await compress(new TextEncoder().encode("new"), "gzip");
   using plain = serveNew();
   using coded = serve(() =>
@@ -30,7 +33,7 @@ Deno.test("overwrite keeps the mode, and the part is private meanwhile", async (
   }
 });
 
-Deno.test("overwrite follows links, dangling ones too, and refuses a loop", async () => {
+test("overwrite follows links, dangling ones too, and refuses a loop", async () => {
   using server = serveNew();
   using dir = tempDir();
   await Deno.mkdir(dir.path("a/b"), { recursive: true });
@@ -55,7 +58,7 @@ Deno.test("overwrite follows links, dangling ones too, and refuses a loop", asyn
   await assertRejects(() => get("deep"), DownloadError, "is a folder");
 });
 
-Deno.test("keepTime dates the file by Last-Modified, if that is a date", async () => {
+test("keepTime dates the file by Last-Modified, if that is a date", async () => {
   using dir = tempDir();
   const cases = [[true, DATE, true], [false, DATE, false], [true, "x", false]];
   for (const [keepTime, date, isKept] of cases) {

@@ -5,6 +5,9 @@ import { assertBytes, randomBytes } from "../support/bytes.js";
 import { serve } from "../support/net.js";
 import { tempDir } from "../support/process.js";
 import { askedOf, fileServer, withHeaders } from "../support/ranges.js";
+import { testWith } from "../support/harness.js";
+
+const test = testWith("net", "read", "write");
 
 const SIZE = 200_000;
 const NEW = randomBytes(SIZE, 1);
@@ -84,7 +87,7 @@ const SERVERS = {
     honest(askedOf(request).length > 1 ? { range: null } : {}),
 };
 for (const [name, quirk] of Object.entries(SERVERS)) {
-  Deno.test(`reuse fetches only the gaps from a server that ${name}`, async () => {
+  test(`reuse fetches only the gaps from a server that ${name}`, async () => {
     using scene = setUp(quirk);
     let progress;
     const result = await scene.get({
@@ -98,7 +101,7 @@ for (const [name, quirk] of Object.entries(SERVERS)) {
   });
 }
 
-Deno.test("reuse takes the target itself, and skips a missing file", async () => {
+test("reuse takes the target itself, and skips a missing file", async () => {
   using scene = setUp();
   const path = scene.dir.path("f");
   const reuse = [scene.dir.path("absent"), scene.dir.root, path];
@@ -203,7 +206,7 @@ const WHOLE = {
   "an empty file": [/stale/, ({ server }) => server.swap(0)],
 };
 for (const [name, [reason, prepare, quirk]] of Object.entries(WHOLE)) {
-  Deno.test(`reuse fetches the file whole and says why, with ${name}`, async () => {
+  test(`reuse fetches the file whole and says why, with ${name}`, async () => {
     using scene = setUp(quirk);
     await prepare(scene);
     const { reused, notReused } = await scene.get();
@@ -212,7 +215,7 @@ for (const [name, [reason, prepare, quirk]] of Object.entries(WHOLE)) {
   });
 }
 
-Deno.test("a checksum vouches for an index that is older than the file", async () => {
+test("a checksum vouches for an index that is older than the file", async () => {
   using scene = setUp(async (_, honest) =>
     withHeaders(await honest(), dated(1001))
   );
@@ -222,7 +225,7 @@ Deno.test("a checksum vouches for an index that is older than the file", async (
   assertDelta(await scene.get({ checksum: sha256(NEW) }));
 });
 
-Deno.test("an interrupted delta resumes, also under a new query or without reuse", async () => {
+test("an interrupted delta resumes, also under a new query or without reuse", async () => {
   for (
     const [query, options] of [["", {}], ["?new", {}], ["", {
       reuse: undefined,
@@ -241,7 +244,7 @@ Deno.test("an interrupted delta resumes, also under a new query or without reuse
   }
 });
 
-Deno.test("an interrupted delta is not mixed with another version", async () => {
+test("an interrupted delta is not mixed with another version", async () => {
   const next = changedAt(5000);
   const nextIndex = await indexOf(next);
   for (const wasStale of [false, true]) {
@@ -258,7 +261,7 @@ Deno.test("an interrupted delta is not mixed with another version", async () => 
   await scene.get({ reuse: undefined });
 });
 
-Deno.test("the hash of an interrupted delta does not outlive its version", async () => {
+test("the hash of an interrupted delta does not outlive its version", async () => {
   const next = changedAt(5000);
   const nextIndex = await indexOf(next);
   const [before, after] = [sha256(NEW), sha256(next)];
@@ -273,13 +276,13 @@ Deno.test("the hash of an interrupted delta does not outlive its version", async
   }
 });
 
-Deno.test("a mirror stands in for a delta's URL", async () => {
+test("a mirror stands in for a delta's URL", async () => {
   using scene = setUp(() => new Response(null, { status: 404 }));
   using mirror = fileServer(undefined, SIZE);
   assertDelta(await scene.get({ mirrors: [mirror.url] }));
 });
 
-Deno.test("an index names neither the file nor the target, and gets secrets only on the file's origin", async () => {
+test("an index names neither the file nor the target, and gets secrets only on the file's origin", async () => {
   const seen = [];
   const answer = ({ url, headers }) => {
     const { pathname, search } = new URL(url);
@@ -305,7 +308,7 @@ Deno.test("an index names neither the file nor the target, and gets secrets only
   assertEquals(seen, [["/f.zsync?key=1", true, true], ["/i", false, false]]);
 });
 
-Deno.test("options that do not fit reuse are refused", async () => {
+test("options that do not fit reuse are refused", async () => {
   using scene = setUp();
   for (
     const options of [

@@ -17,6 +17,9 @@ import {
 } from "../support/bytes.js";
 import { tempDir } from "../support/process.js";
 import { indexOf } from "../support/zsync_blocks.js";
+import { testWith } from "../support/harness.js";
+
+const test = testWith("read", "write");
 
 const CONTENT = randomBytes(10_001);
 const hexOf = (hash) => createHash(hash).update(CONTENT).digest("hex");
@@ -24,7 +27,7 @@ const headerOf = (index) => text(index).split("\n\n")[0].split("\n");
 const empty = (lines) => utf8(`zsync: 0.6.2\n${lines}\n\n`);
 const SIZES = "Blocksize: 2048\nLength: 0\n";
 
-Deno.test("the strongest known hash of the file is taken", () => {
+test("the strongest known hash of the file is taken", () => {
   const sha1 = `SHA-1: ${hexOf("sha1").toUpperCase()}`;
   const sha256 = `File-Hash: SHA-256:${hexOf("sha256")}`;
   for (
@@ -42,7 +45,7 @@ Deno.test("the strongest known hash of the file is taken", () => {
   }
 });
 
-Deno.test("Hash-Lengths has defaults, and Safe excuses unknown headers", () => {
+test("Hash-Lengths has defaults, and Safe excuses unknown headers", () => {
   const index = parseIndex(
     empty(`${SIZES}A: 1\nSafe: A, B\nB: 2\nStrong-Hash-Algorithm: SHA-224`),
   );
@@ -53,7 +56,7 @@ Deno.test("Hash-Lengths has defaults, and Safe excuses unknown headers", () => {
   ]);
 });
 
-Deno.test("an index that is not read says why", () => {
+test("an index that is not read says why", () => {
   for (
     const [bytes, reason] of [
       [utf8("<!doctype html>\n\n"), 'does not start with "zsync:"'],
@@ -88,7 +91,7 @@ Deno.test("an index that is not read says why", () => {
   ) assertThrows(() => parseIndex(bytes), Error, reason);
 });
 
-Deno.test("a path, a Blob and a stream give the specified records", async () => {
+test("a path, a Blob and a stream give the specified records", async () => {
   using dir = tempDir();
   await Deno.writeFile(dir.path("file"), CONTENT);
   for (const size of [16, 64, 2048, 2 ** 14]) {
@@ -110,7 +113,7 @@ Deno.test("a path, a Blob and a stream give the specified records", async () => 
   assertEquals(parseIndex(await zsyncIndex(new Blob())).blockCount, 0);
 });
 
-Deno.test("names stay text in the header", async () => {
+test("names stay text in the header", async () => {
   const file = new File(["x"], "../a:b #1?\nURL: 表");
   assertEquals(headerOf(await zsyncIndex(file)).slice(1, 3), [
     "Filename: .._a:b #1?_URL: 表",
@@ -120,7 +123,7 @@ Deno.test("names stay text in the header", async () => {
   assertStringIncludes(text(index), "\nURL: /a%20b%20c%0D%0ALength:%202\n");
 });
 
-Deno.test("zsyncIndex refuses bad input", async () => {
+test("zsyncIndex refuses bad input", async () => {
   const blob = new Blob([CONTENT]);
   for (
     const [source, options, reason] of [
@@ -134,7 +137,7 @@ Deno.test("zsyncIndex refuses bad input", async () => {
   ) await assertRejects(() => zsyncIndex(source, options), Error, reason);
 });
 
-Deno.test("a signal ends the wait for a stream that has stalled", async () => {
+test("a signal ends the wait for a stream that has stalled", async () => {
   const stop = new AbortController();
   const pull = () => stop.abort(new Error("enough"));
   const stalled = new ReadableStream({ pull }, { highWaterMark: 0 });

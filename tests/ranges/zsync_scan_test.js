@@ -2,11 +2,14 @@ import { assert, assertEquals, assertRejects } from "@std/assert";
 import { zsyncIndex } from "../../mod.ts";
 import { join, randomBytes, seeded } from "../support/bytes.js";
 import { edited, indexOf, recordOf, scan } from "../support/zsync_blocks.js";
+import { testWith } from "../support/harness.js";
+
+const test = testWith("read", "write");
 
 const CONTENT = randomBytes(20_011);
 const NOISE = randomBytes(5003, 2);
 
-Deno.test("every kind of index finds every block at an odd offset", async () => {
+test("every kind of index finds every block at an odd offset", async () => {
   for (
     const options of [
       ...[1, 2, 3, 4].flatMap((sum) => [[1, sum, 16], [2, sum, 5]])
@@ -25,7 +28,7 @@ Deno.test("every kind of index finds every block at an odd offset", async () => 
   }
 });
 
-Deno.test("blocks too large for 16 bits or for SIMD are found", async () => {
+test("blocks too large for 16 bits or for SIMD are found", async () => {
   for (const blockSize of [2 ** 16, 2 ** 21]) {
     const content = randomBytes(2 * blockSize);
     const index = await zsyncIndex(new Blob([content]), { blockSize });
@@ -34,13 +37,13 @@ Deno.test("blocks too large for 16 bits or for SIMD are found", async () => {
   }
 });
 
-Deno.test("an edit costs only the blocks that it touches", async () => {
+test("an edit costs only the blocks that it touches", async () => {
   const old = join([CONTENT.subarray(0, 650), NOISE, CONTENT.subarray(710)]);
   const found = await scan(indexOf(CONTENT), CONTENT, [old]);
   assertEquals(found, { missing: [10, 11], calls: 2 });
 });
 
-Deno.test("blocks are found across reads, moved, and in several files", async () => {
+test("blocks are found across reads, moved, and in several files", async () => {
   const content = randomBytes(4_500_001);
   const index = await zsyncIndex(new Blob([content]));
   const [head, tail] = [
@@ -54,7 +57,7 @@ Deno.test("blocks are found across reads, moved, and in several files", async ()
   assert(missing.length >= 20 && missing.length <= 25, `${missing}`);
 });
 
-Deno.test("one block serves all its twins, in one call", async () => {
+test("one block serves all its twins, in one call", async () => {
   const pair = CONTENT.subarray(0, 128);
   for (const old of [pair, new Uint8Array(64)]) {
     const content = join(Array(100).fill(old)).subarray(0, -3);
@@ -63,13 +66,13 @@ Deno.test("one block serves all its twins, in one call", async () => {
   }
 });
 
-Deno.test("the block that ends a run of zeros is found", async () => {
+test("the block that ends a run of zeros is found", async () => {
   const content = join([new Uint8Array(650), CONTENT]);
   const old = join([new Uint8Array(1000), CONTENT]);
   assertEquals((await scan(indexOf(content), content, [old])).missing, []);
 });
 
-Deno.test("sums that collide at every offset hide no later block", async () => {
+test("sums that collide at every offset hide no later block", async () => {
   const [size, lengths] = [4096, [2, 4, 5]];
   const spaces = new Uint8Array(1_000_001).fill(32);
   const sumOf = (bytes) => recordOf(bytes.subarray(0, size), size, [1, 4, 0]);
@@ -81,7 +84,7 @@ Deno.test("sums that collide at every offset hide no later block", async () => {
   assertEquals(missing.filter((block) => block >= 2), []);
 });
 
-Deno.test("an index whose blocks share one sum matches nothing else", async () => {
+test("an index whose blocks share one sum matches nothing else", async () => {
   const content = new Uint8Array(16 * 20_000);
   const index = indexOf(content.subarray(0, 0), { size: 16 });
   const header = Buffer.from(index).toString().replace(
@@ -98,14 +101,14 @@ Deno.test("an index whose blocks share one sum matches nothing else", async () =
   assertEquals(calls, 0);
 });
 
-Deno.test("only wanted blocks are reported", async () => {
+test("only wanted blocks are reported", async () => {
   const { missing } = await scan(indexOf(CONTENT), CONTENT, [CONTENT], {
     isWanted: (block) => block % 100 !== 0,
   });
   assertEquals(missing, [0, 100, 200, 300]);
 });
 
-Deno.test("empty and unrelated files give nothing", async () => {
+test("empty and unrelated files give nothing", async () => {
   const empty = new Uint8Array();
   assertEquals(
     (await scan(indexOf(CONTENT), CONTENT, [empty, NOISE])).calls,
@@ -114,7 +117,7 @@ Deno.test("empty and unrelated files give nothing", async () => {
   assertEquals((await scan(indexOf(empty), empty, [NOISE])).calls, 0);
 });
 
-Deno.test("a signal or a failed write ends the scan", async () => {
+test("a signal or a failed write ends the scan", async () => {
   for (
     const options of [
       { signal: AbortSignal.abort(new Error("enough")) },

@@ -10,6 +10,7 @@ import {
   responseOf,
 } from "../../support/multipart.js";
 import { serve } from "../../support/net.js";
+import { testWith } from "../../support/harness.js";
 
 const FORM = "multipart/form-data; boundary=b";
 const QUERY = "application/x-www-form-urlencoded";
@@ -198,15 +199,18 @@ Deno.test("a compressed form is decoded once, and is an error if cut", async () 
   }
 });
 
-Deno.test("a form that fetch has decoded is not decoded again", async () => {
-  const body = zlib.gzipSync(latin1(join([typed("image/jpeg", JPEG)])));
-  const headers = { "content-type": FORM, "content-encoding": "gzip" };
-  await using server = serve(() => new Response(body, { headers }));
-  assertEquals(
-    await formOutcomeOf(await fetch(server.url)),
-    values(file("blob", JPEG)),
-  );
-});
+testWith("net")(
+  "a form that fetch has decoded is not decoded again",
+  async () => {
+    const body = zlib.gzipSync(latin1(join([typed("image/jpeg", JPEG)])));
+    const headers = { "content-type": FORM, "content-encoding": "gzip" };
+    await using server = serve(() => new Response(body, { headers }));
+    assertEquals(
+      await formOutcomeOf(await fetch(server.url)),
+      values(file("blob", JPEG)),
+    );
+  },
+);
 
 Deno.test("an unknown coding is refused by name, and a charset is no coding", async () => {
   for (const coding of ["snappy", "zstd"]) {
