@@ -1,5 +1,10 @@
 // Indexes both ways between this library and Debian's zsync 0.6.
-import { assert, assertEquals, assertThrows } from "@std/assert";
+import {
+  assert,
+  assertEquals,
+  assertStringIncludes,
+  assertThrows,
+} from "@std/assert";
 import { zsyncIndex } from "../../mod.ts";
 import { parseIndex } from "../../src/ranges/zsync/parse_index.ts";
 import { assertBytes, compress, randomBytes } from "../support/bytes.js";
@@ -30,7 +35,13 @@ Deno.test("zsync updates a file with our index", async () => {
       { cwd: output.root, env: { TZ: "UTC" } },
     );
     assertBytes(await Deno.readFile(output.path(name)), content);
-    assertEquals(+(await Deno.stat(output.path(name))).mtime, 1e12);
+    assertStringIncludes(
+      await Deno.readTextFile(dir.path("new.zsync")),
+      "\nMTime: Sun, 09 Sep 2001 01:46:40 +0000\n",
+    );
+    // zsync 0.6.2 now and then takes the time for summer time, also with its own indexes.
+    const early = 1e12 - (await Deno.stat(output.path(name))).mtime;
+    assert(early === 0 || early === 3_600_000, `${early} ms early`);
     assert(stdout.match(/fetched (\d+)/)[1] < 50_000, stdout);
   }
 });
