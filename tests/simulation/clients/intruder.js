@@ -1,0 +1,70 @@
+// A caller who sees the calls of others, and makes them again as itself.
+import { exchange } from "../network.js";
+import { credentialsOf } from "../server/access.js";
+import { recordRequest } from "./request.js";
+
+/** What it may ask about a key that it has seen. */
+const QUESTIONS = [
+  "splitAsk=status",
+  "splitAsk=resume",
+  "splitAsk=list",
+  "release=true",
+];
+
+/**
+ * Where `owner` is set, the intruder is another user and knows whole URLs.
+ * Elsewhere the key is all that protects a transfer, so it knows all but that.
+ */
+export async function playIntruder(world) {
+  const { random, plan } = world;
+  const user = random.between(0, 2);
+  const state = random.pick("first", "first", "refused");
+  const job = { client: "intruder", user, handler: [] };
+  const request = recordRequest(world, job);
+  for (let turns = random.between(3, 10); turns > 0; turns--) {
+    await world.sleep(random.pick(10, 100, 1000, 5000));
+    const targets = world.calls.filter(({ request, query }) =>
+      request.job.tries &&
+      (plan.owners ? request.job.user !== user : query.splitKey !== undefined)
+    );
+    const target = random.pick(...targets);
+    const message = target && imitate(random, target);
+    if (!message) continue;
+    const headers = new Headers(message.headers);
+    for (const name of ["cookie", "x-csrf-token"]) headers.delete(name);
+    const { authorization } = credentialsOf("program", user, state);
+    headers.set("authorization", authorization);
+    const url = plan.owners
+      ? message.url
+      : message.url.replace(/(splitKey=[^&]*)[^&]{4}/, "$1~~~~");
+    const { wrapper } = target;
+    await exchange(world, { ...message, request, url, headers, wrapper })
+      .catch(() => {});
+  }
+  request.endedAt = world.moment();
+}
+
+/** A call about the same transfer as `target`. None opens one of its own. */
+function imitate(random, { url, method, headers, body, query }) {
+  const again = { url, method, headers, body: body?.map(() => 33) };
+  if (query.resumableUpload) {
+    const bodiless = { "tus-resumable": "1.0.0" };
+    return random.pick(
+      again,
+      { url, method: "GET" },
+      { url, method: "HEAD", headers: bodiless },
+      { url, method: "DELETE", headers: bodiless },
+    );
+  }
+  if (query.splitKey && random.chance(0.6)) {
+    const question = random.pick(...QUESTIONS);
+    return {
+      url: `${url.split("?")[0]}?getResponse=true&responseId=-1&${question}` +
+        `&splitKey=${query.splitKey}`,
+      method: "GET",
+    };
+  }
+  // Its own plain transfers share its ids, so it leaves sequential ones alone.
+  const isOwnId = !query.splitKey && (query.requestId ?? query.responseId) < 99;
+  if ((query.requestId || query.getResponse) && !isOwnId) return again;
+}
