@@ -2,7 +2,13 @@
 import { readUpTo } from "../../internal/files.ts";
 import { GrowingBuffer } from "../../internal/growing_buffer.ts";
 import { blocks } from "../../internal/blocks.ts";
-import { crc32, type FileSpan, ifMissing, PRIVATE_FILE } from "./disk.ts";
+import {
+  crc32,
+  type FileSpan,
+  ifMissing,
+  PRIVATE_FILE,
+  quietly,
+} from "./disk.ts";
 import { FROM_START, type OpenFile } from "./file_calls.ts";
 import { files } from "./file_system.ts";
 
@@ -19,14 +25,48 @@ export function spansOf(
   crcs: number[],
   last?: FileSpan,
 ): FileSpan[] {
-  let end = last ? last.offset + last.length : 0;
+  let end = endOf(last);
   return lengths.map((length, at) => {
     return { offset: (end += length) - length, length, crc: crcs[at] };
   });
 }
 
-/** Adds packets to the end of the file. */
-export async function appendPackets(
+/** Writes answers. A write that fails leaves nothing in the way of the next. */
+export class AnswerFileWriter {
+  /** The transfers whose files may end in a part of a write that failed. */
+  #torn = new WeakSet<object>();
+
+  /** Adds packets to the transfer's file, behind its `last` whole one. */
+  async append(
+    transfer: object,
+    path: string,
+    packets: Uint8Array[],
+    last: FileSpan | undefined,
+  ): Promise<void> {
+    const mend = (): void => {
+      try {
+        files().truncateSync(path, endOf(last));
+      } catch (error) {
+        ifMissing(error);
+      }
+      this.#torn.delete(transfer);
+    };
+    if (this.#torn.has(transfer)) mend();
+    try {
+      await appendPackets(path, packets);
+    } catch (error) {
+      this.#torn.add(transfer);
+      quietly(mend);
+      throw error;
+    }
+  }
+}
+
+function endOf(span: FileSpan | undefined): number {
+  return span ? span.offset + span.length : 0;
+}
+
+async function appendPackets(
   path: string,
   packets: Uint8Array[],
 ): Promise<void> {

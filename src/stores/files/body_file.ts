@@ -32,6 +32,7 @@ export class BodyFile {
   #context: BodyContext;
   #gaps = { uncounted: 0, charged: 0 };
   #changes = 0;
+  #isShrinking = false;
   /** The file's identity, size and time, as this process left them. */
   #stamp = "";
 
@@ -39,6 +40,19 @@ export class BodyFile {
     this.path = context.folder.pathOf(transfer, "body");
     this.#transfer = transfer;
     this.#context = context;
+  }
+
+  /** Whether some of the gaps count against the limits. */
+  get hasChargedGaps(): boolean {
+    return this.#gaps.charged > 0;
+  }
+
+  /**
+   * Keeps the file from growing while gaps are charged. An intake that always
+   * began at its end would never let it shrink.
+   */
+  stopGrowing(): void {
+    this.#isShrinking = true;
   }
 
   /** Takes `bytes` more for an extent, if they are free and the limits allow it. */
@@ -51,6 +65,9 @@ export class BodyFile {
       owner === undefined ? Infinity : limits.maxOwnerBytes,
     );
     if (2 * Math.max(extent.end + bytes, requestLength) > room) return false;
+    if (this.#isShrinking && extent.end + bytes > this.extents.end) {
+      return false;
+    }
     const newGap = extent.end - this.extents.end;
     if (newGap > 0 && this.#gapBytes() + newGap > this.#allowedGapBytes()) {
       return false;
@@ -88,6 +105,7 @@ export class BodyFile {
 
   /** Runs something that changes the file, so that the change is not taken for another's. */
   async change(act: () => Promise<void>): Promise<void> {
+    this.#context.folder.checkOpen();
     this.#begin();
     try {
       await this.#context.folder.closeAfter(act());
@@ -151,5 +169,6 @@ export class BodyFile {
     this.#context.uncountedGaps += uncounted - this.#gaps.uncounted;
     this.#context.registry.charge(this.#transfer, charged - this.#gaps.charged);
     this.#gaps = { uncounted, charged };
+    this.#isShrinking &&= charged > 0;
   }
 }

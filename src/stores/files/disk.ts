@@ -64,9 +64,14 @@ export function quietly(act: () => void): void {
   }
 }
 
+/** Whether a call failed because its file, or a folder above it, is missing. */
+export function isMissing(error: unknown): boolean {
+  return (error as { code?: string })?.code === "ENOENT";
+}
+
 /** Gives nothing where a file is missing, and throws any other error. */
 export function ifMissing(error: unknown): undefined {
-  if ((error as { code?: string })?.code !== "ENOENT") throw error;
+  if (!isMissing(error)) throw error;
 }
 
 /** The length of a file, if it is there. */

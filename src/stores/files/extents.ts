@@ -37,6 +37,11 @@ export class Extents {
     return true;
   }
 
+  /** Whether a stretch is free, and has an extent behind it. */
+  isGap({ start, end }: Extent): boolean {
+    return this.#sorted[this.#firstEndingAfter(start)]?.start >= end;
+  }
+
   /** Frees an extent, and says whether it was listed. */
   delete(extent: Extent): boolean {
     const at = this.#firstEndingAfter(extent.start);

@@ -2,16 +2,18 @@ import { show } from "../../internal/check_option.ts";
 import { concat, fromFileUrl } from "../../internal/std.ts";
 import { blocks } from "../../internal/blocks.ts";
 import type {
+  SplitAdmission,
   SplitCaller,
   SplitCommitment,
   SplitHolding,
+  SplitPacket,
   SplitReading,
   SplitRefusal,
   SplitStore,
   SplitWholeRequest,
 } from "../contract.ts";
-import { LARGE_LIMITS, transferEnded } from "../conventions.ts";
-import { AnswerFileReader, appendPackets, spansOf } from "./answer_file.ts";
+import { costOf, LARGE_LIMITS, transferEnded } from "../conventions.ts";
+import { AnswerFileReader, AnswerFileWriter, spansOf } from "./answer_file.ts";
 import { crc32, explainWrite, type FileSpan, freeBytes } from "./disk.ts";
 import { Folder } from "./folder.ts";
 import { readPacket } from "./packet_file.ts";
@@ -73,7 +75,8 @@ export class FileStore extends LocalStore<FileSpan>
   #folder: Folder;
   #registry: Registry<FileSpan>;
   #requests: RequestFiles;
-  #answers = new AnswerFileReader();
+  #answerReader = new AnswerFileReader();
+  #answerWriter = new AnswerFileWriter();
 
   /** Reads the folder. Throws if it cannot be used, or another store has it. */
   constructor(options: FileStoreOptions) {
@@ -94,16 +97,45 @@ export class FileStore extends LocalStore<FileSpan>
     this.#folder = folder;
     this.#registry = registry;
     this.#requests = new RequestFiles(folder, registry);
+    let free: number;
     try {
       restore(folder, registry, this.#requests);
+      free = freeBytes(folder.root) ?? ROOM_IF_UNKNOWN;
     } catch (error) {
       this.close();
       throw error;
     }
-    const free = freeBytes(folder.root) ?? ROOM_IF_UNKNOWN;
     const room = free + registry.ledger.total.bytes;
     const maxStoredBytes = Math.max(Math.floor(room * SHARE_OF_ROOM), 1);
     this.defaultLimits = { ...LARGE_LIMITS, maxStoredBytes };
+  }
+
+  /** See {@linkcode SplitStore.admit}. */
+  override async admit(
+    caller: SplitCaller,
+    intake: string,
+    packet: SplitPacket,
+  ): Promise<SplitAdmission> {
+    const registry = this.#registry;
+    const admission = await this.#withRoom(
+      () => super.admit(caller, intake, packet),
+      () => registry.find(caller, registry.requests, packet.requestId),
+    );
+    const transfer = registry.intakes.get(intake)?.transfer;
+    if (transfer) await this.#requests.refillIfStalled(transfer);
+    return admission;
+  }
+
+  /** See {@linkcode SplitStore.reserve}. */
+  override reserve(
+    caller: SplitCaller,
+    intake: string,
+    bytes: number,
+  ): Promise<"reserved" | SplitRefusal> {
+    return this.#withRoom(
+      () => super.reserve(caller, intake, bytes),
+      () => this.#registry.intakes.get(intake)?.transfer,
+    );
   }
 
   /** See {@linkcode SplitStore.spill}. */
@@ -131,9 +163,14 @@ export class FileStore extends LocalStore<FileSpan>
       return "unknownRequest";
     }
     this.#requests.prepareCommit(intake);
-    const outcome = receiving.commit(this.#registry, intake, span, tag);
-    this.#requests.close(intake, typeof outcome !== "string");
-    return outcome;
+    const open = this.#registry.intakes.get(intake);
+    try {
+      return receiving.commit(this.#registry, intake, span, tag);
+    } finally {
+      // The packet has been kept even if its run then fails to start.
+      const isKept = open?.transfer.packets.get(open.index)?.bytes === span;
+      this.#requests.close(intake, isKept);
+    }
   }
 
   /** See {@linkcode SplitStore.abandon}. */
@@ -149,6 +186,7 @@ export class FileStore extends LocalStore<FileSpan>
     request: { requestId: number; count: number },
   ): Promise<SplitCommitment> {
     const transfer = await this.#findChecked(caller, request.requestId);
+    if (transfer) await this.#requests.prepareRun(transfer);
     this.#folder.checkOpen();
     if (transfer) this.#requests.dropWrongLengths(transfer);
     return super.seal(caller, intake, request);
@@ -238,17 +276,25 @@ export class FileStore extends LocalStore<FileSpan>
     packets: Uint8Array[],
   ): Promise<"appended" | SplitRefusal> {
     this.#folder.checkOpen();
-    const last = this.#registry.running(name)?.answer.at(-1);
+    const transfer = this.#registry.running(name);
+    if (!transfer) return "unknownRequest";
+    const last = transfer.answer.at(-1);
     const lengths = packets.map(({ length }) => length);
     const spans = spansOf(lengths, packets.map((bytes) => crc32(bytes)), last);
     const outcome = answering.append(this.#registry, caller, name, spans);
     if (outcome !== "appended") return outcome;
+    const path = this.#folder.pathOf(transfer, "answer");
     try {
-      await appendPackets(this.#folder.pathOf({ name }, "answer"), packets);
+      await this.#folder.closeAfter(
+        this.#answerWriter.append(transfer, path, packets, last),
+      );
       return outcome;
     } catch (error) {
-      if (this.#registry.running(name)) throw explainWrite(error);
-      return "unknownRequest";
+      if (transfer.state !== "running") return "unknownRequest";
+      // The step is undone, or a second try would add its packets twice.
+      transfer.answer.length -= spans.length;
+      this.#registry.charge(transfer, -costOf(spans));
+      throw explainWrite(error);
     }
   }
 
@@ -267,7 +313,7 @@ export class FileStore extends LocalStore<FileSpan>
     );
     if (typeof transfer === "string") return transfer;
     const path = this.#folder.pathOf(transfer, "answer");
-    const packet = await this.#answers.read(path, transfer.answer[index]);
+    const packet = await this.#answerReader.read(path, transfer.answer[index]);
     this.#folder.checkOpen();
     if (!packet) {
       this.#registry.end(transfer, "interrupted");
@@ -295,6 +341,24 @@ export class FileStore extends LocalStore<FileSpan>
     const running = this.#registry.running(name);
     const span = running && this.#registry.takePacket(running, index);
     return span && this.#requests.consume(running, index, span);
+  }
+
+  /** Repeats a step for as long as its own request's gaps deny it room. */
+  async #withRoom<Outcome>(
+    step: () => Promise<Outcome>,
+    findTransfer: () => Transfer<FileSpan> | undefined,
+  ): Promise<Outcome> {
+    while (true) {
+      const outcome = await step();
+      if (outcome !== "maxStoredBytes" && outcome !== "maxOwnerBytes") {
+        return outcome;
+      }
+      this.#folder.checkOpen();
+      const transfer = findTransfer();
+      const isFreed = transfer &&
+        await this.#requests.freeChargedGaps(transfer);
+      if (!isFreed) return outcome;
+    }
   }
 
   /** Finds the caller's transfer, and drops the packets that are damaged. */

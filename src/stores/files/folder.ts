@@ -11,10 +11,12 @@ import type {
   OpenIntake,
   Transfer,
 } from "../rules/transfer.ts";
+import { Chores } from "./chores.ts";
 import {
   explainWrite,
   type FileSpan,
   fixedPathOf,
+  ifMissing,
   PRIVATE_FILE,
   PRIVATE_FOLDER,
   quietly,
@@ -78,7 +80,8 @@ export class Folder implements Journal<FileSpan> {
   #freeLock: Unlock;
   isClosed = false;
   #closing: Promise<void> | undefined;
-  #unfinished = new Set<Promise<void>>();
+  #unfinished = new Set<Promise<unknown>>();
+  #chores = new Chores();
   /** Files that hold only a trailer, and that nothing needs any more. */
   #litter: string[] = [];
 
@@ -117,12 +120,20 @@ export class Folder implements Journal<FileSpan> {
         const running = name && this.pathOf({ name }, "running.json");
         if (running) quietly(() => files().renameSync(running, path));
         const text = receipt === undefined ? "" : `${RECEIPT}${receipt}\n`;
-        quietly(() => files().writeTextFileSync(path, text, PRIVATE_FILE));
+        this.#chores.run(
+          path,
+          () => files().writeTextFileSync(path, text, PRIVATE_FILE),
+        );
       },
-      remove: (marker) => quietly(() => files().removeSync(pathOf(marker))),
+      remove: (marker) => this.remove(pathOf(marker)),
       receiptOf: (marker) => {
         let text = "";
-        quietly(() => text = files().readTextFileSync(pathOf(marker)));
+        try {
+          text = files().readTextFileSync(pathOf(marker));
+        } catch (error) {
+          // A key that seemed to have no receipt would be freed for a new run.
+          ifMissing(error);
+        }
         const isWhole = text.startsWith(RECEIPT) && text.endsWith("\n");
         return isWhole ? text.slice(RECEIPT.length, -1) : undefined;
       },
@@ -171,7 +182,8 @@ export class Folder implements Journal<FileSpan> {
   savePacket(intake: OpenIntake<FileSpan>): void {
     const { transfer, index } = intake;
     const { own } = this.packetPaths(transfer, index);
-    files().renameSync(this.draftPath(intake), own);
+    rename(this.draftPath(intake), own);
+    this.#chores.cancel(own);
   }
 
   freeReplaced(transfer: Transfer, { extent }: FileSpan): void {
@@ -179,8 +191,8 @@ export class Folder implements Journal<FileSpan> {
   }
 
   saveRunning(transfer: Opening): void {
-    // A rename needs no room on the disk.
-    files().renameSync(
+    // A rename needs no room on most disks.
+    rename(
       this.pathOf(transfer, "receiving.json"),
       this.pathOf(transfer, "running.json"),
     );
@@ -189,10 +201,7 @@ export class Folder implements Journal<FileSpan> {
   saveReopened(transfer: Transfer, requestId: number): void {
     const running = this.pathOf(transfer, "running.json");
     if (requestId === transfer.requestId) {
-      return files().renameSync(
-        running,
-        this.pathOf(transfer, "receiving.json"),
-      );
+      return rename(running, this.pathOf(transfer, "receiving.json"));
     }
     this.saveReceiving(transfer, requestId);
     files().removeSync(running);
@@ -204,7 +213,7 @@ export class Folder implements Journal<FileSpan> {
   ): void {
     // What a failed run wrote may be what has filled the disk.
     if (answer !== transfer.answer) {
-      quietly(() => files().removeSync(this.pathOf(transfer, "answer")));
+      this.remove(this.pathOf(transfer, "answer"));
     }
     const saved: SavedAnswer = {
       responseId,
@@ -220,7 +229,7 @@ export class Folder implements Journal<FileSpan> {
     // A run's answer must not wait for one removal for each packet.
     if (transfer.state === "running" && lengthOf(span.extent) === span.length) {
       if (this.#litter.push(own) === 1) this.closeAfter(this.#removeLitter());
-    } else quietly(() => files().removeSync(own));
+    } else this.remove(own);
     this.bodyOf(transfer)?.release(span.extent);
   }
 
@@ -229,19 +238,28 @@ export class Folder implements Journal<FileSpan> {
     this.bodyOf(transfer)?.forget();
     // Without these files a restart takes the transfer as ended, so the rest can be removed later.
     for (const file of ["receiving.json", "running.json"]) {
-      quietly(() => files().removeSync(this.pathOf(transfer, file)));
+      this.remove(this.pathOf(transfer, file));
     }
     this.removeSoon(this.pathOf(transfer));
   }
 
+  /** Removes a file now, or else as soon as the disk allows it. */
+  remove(path: string): void {
+    this.#chores.run(path, () => files().removeSync(path));
+  }
+
   /** Removes a file or folder without making anyone wait. */
   removeSoon(path: string): void {
-    this.closeAfter(files().remove(path, { recursive: true }));
+    const start = (): void => {
+      this.closeAfter(files().remove(path, { recursive: true }))
+        .catch((error) => this.#chores.retry(path, start, error));
+    };
+    this.#chores.run(path, start);
   }
 
   /** Keeps the folder locked until `work` has ended, so that it cannot touch the next store's files. */
-  closeAfter(work: Promise<void>): Promise<void> {
-    const ended: Promise<void> = work.catch(ignore)
+  closeAfter<T>(work: Promise<T>): Promise<T> {
+    const ended: Promise<unknown> = work.catch(ignore)
       .finally(() => this.#unfinished.delete(ended));
     this.#unfinished.add(ended);
     return work;
@@ -264,6 +282,7 @@ export class Folder implements Journal<FileSpan> {
 
   async #unlock(): Promise<void> {
     this.notes.flush();
+    this.#chores.close();
     while (this.#unfinished.size > 0) await Promise.all(this.#unfinished);
     this.#freeLock();
   }
@@ -275,7 +294,16 @@ export class Folder implements Journal<FileSpan> {
       files().writeTextFileSync(draft, JSON.stringify(value), PRIVATE_FILE);
       files().renameSync(draft, this.pathOf(transfer, file));
     } catch (error) {
+      quietly(() => files().removeSync(draft));
       throw explainWrite(error);
     }
+  }
+}
+
+function rename(from: string, to: string): void {
+  try {
+    files().renameSync(from, to);
+  } catch (error) {
+    throw explainWrite(error);
   }
 }

@@ -3,7 +3,7 @@ import { writeAll } from "../../internal/files.ts";
 import { nameBeside } from "../../internal/name_beside.ts";
 import type { Transfer } from "../rules/transfer.ts";
 import type { BodyFile } from "./body_file.ts";
-import { type FileSpan, quietly } from "./disk.ts";
+import type { FileSpan } from "./disk.ts";
 import { lengthOf } from "./extents.ts";
 import { type FileInfo, FROM_START } from "./file_calls.ts";
 import { files } from "./file_system.ts";
@@ -29,7 +29,7 @@ export async function moveBodyFile(
 ): Promise<boolean> {
   const stragglers = findStragglers(transfer, body);
   if (!stragglers) return false;
-  const { dev, mode, gid } = newFileBeside(target);
+  const { dev, mode, gid } = newFileBeside(target, folder);
   const stored = files().statSync(body.path);
   if (dev !== stored.dev) return false;
   if (mayLackBytes(stored, body) && !await areIntact(transfer, folder)) {
@@ -62,6 +62,8 @@ export async function moveBodyFile(
     });
     return true;
   } catch {
+    // What was copied behind the last packet may be what has filled the disk.
+    if (transfer.state === "running" && !folder.isClosed) body.trim();
     // The packets are as they were. Streaming them either works, as between two
     // mounts of one file system, or fails with an error that names the cause.
     return false;
@@ -114,7 +116,7 @@ async function areIntact(
 }
 
 /** Makes a file for a moment, to learn what the umask and the folder give a new one. */
-function newFileBeside(target: string): FileInfo {
+function newFileBeside(target: string, folder: Folder): FileInfo {
   const probe = nameBeside(target);
   const file = files().openSync(probe, { write: true, createNew: true });
   try {
@@ -122,6 +124,6 @@ function newFileBeside(target: string): FileInfo {
     return files().statSync(probe);
   } finally {
     file.close();
-    quietly(() => files().removeSync(probe));
+    folder.remove(probe);
   }
 }

@@ -8,6 +8,7 @@ import { crc32, type FileSpan, PRIVATE_FILE, quietly } from "./disk.ts";
 import { type Extent, lengthOf } from "./extents.ts";
 import { FROM_START, type OpenFile } from "./file_calls.ts";
 import { files } from "./file_system.ts";
+import type { Folder } from "./folder.ts";
 import { encodeTrailer, TRAILER_BYTES } from "./packet_file.ts";
 
 /** A packet while it is written. Its own file gets its real name only when it is whole. */
@@ -16,6 +17,7 @@ export class PacketDraft {
   readonly path: string;
   /** Whether it has lost its place in the body file, and so cannot be kept. */
   isEvicted = false;
+  #folder: Folder;
   #body: BodyFile;
   #extent: Extent | undefined;
   #files: { body?: OpenFile; own?: OpenFile } = {};
@@ -23,14 +25,23 @@ export class PacketDraft {
   #length = 0;
   #crc = 0;
   #epoch: number;
+  #isClosed = false;
 
-  /** The files are opened by the first write that needs them. */
-  constructor(intake: OpenIntake<FileSpan>, path: string, body: BodyFile) {
+  /**
+   * Without a `start` in the body file, all bytes go into its own file. The
+   * files are opened by the first write that needs them.
+   */
+  constructor(
+    intake: OpenIntake<FileSpan>,
+    folder: Folder,
+    body: BodyFile,
+    start: number | undefined,
+  ) {
     this.intake = intake;
-    this.path = path;
+    this.path = folder.draftPath(intake);
+    this.#folder = folder;
     this.#body = body;
     this.#epoch = body.epoch;
-    const start = likelyOffset(intake);
     if (start !== undefined) this.#extent = { start, end: start };
   }
 
@@ -80,12 +91,11 @@ export class PacketDraft {
 
   /** Closes the files. Unless the packet is kept, it frees what was written. */
   close(isKept: boolean): void {
+    this.#isClosed = true;
     if (isKept) this.#extent = undefined;
     this.evict();
     quietly(() => this.#files.own?.close());
-    if (!isKept && this.#files.own) {
-      quietly(() => files().removeSync(this.path));
-    }
+    if (!isKept && this.#files.own) this.#folder.remove(this.path);
   }
 
   #place(chunk: Uint8Array, start: number): Promise<void> {
@@ -100,13 +110,16 @@ export class PacketDraft {
   }
 
   #ownFile(): OpenFile {
+    // A write may outlast `close`, and nobody would close a file opened then.
+    this.#folder.checkOpen();
+    if (this.#isClosed) throw new Error("The packet has been abandoned");
     const options = { ...PRIVATE_FILE, write: true, createNew: true };
     return this.#files.own ??= files().openSync(this.path, options);
   }
 }
 
 /** Where the client says that the packet starts, or else where the one before it ends. */
-function likelyOffset(
+export function likelyOffset(
   { index, offset, transfer }: OpenIntake<FileSpan>,
 ): number | undefined {
   if (index === 0) return 0;

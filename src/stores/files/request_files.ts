@@ -2,13 +2,16 @@
 import { isWanted } from "../rules/receiving.ts";
 import type { Registry } from "../rules/registry.ts";
 import type { Transfer } from "../rules/transfer.ts";
+import { NoRoom } from "../conventions.ts";
 import { type BodyContext, BodyFile } from "./body_file.ts";
 import { explainWrite, type FileSpan, sizeOf } from "./disk.ts";
 import { lengthOf } from "./extents.ts";
 import { files } from "./file_system.ts";
 import type { Folder } from "./folder.ts";
+import { GapReclaimer } from "./gap_reclaimer.ts";
+import { evacuations, extension, refills } from "./gaps.ts";
 import { moveBodyFile } from "./move_body.ts";
-import { PacketDraft } from "./packet_draft.ts";
+import { likelyOffset, PacketDraft } from "./packet_draft.ts";
 import { damaged, isIntact, readPacket, readTrailer } from "./packet_file.ts";
 
 /** The packets in one folder. */
@@ -19,11 +22,15 @@ export class RequestFiles {
   #bodies = new WeakMap<Transfer, BodyFile>();
   #drafts = new Map<string, PacketDraft>();
   #checks = new WeakMap<Transfer, { epoch: number; done: Promise<void> }>();
+  #reclaimer: GapReclaimer;
+  /** The requests whose last write found the disk full. */
+  #stalled = new WeakSet<Transfer>();
 
   constructor(folder: Folder, registry: Registry<FileSpan>) {
     this.#folder = folder;
     this.#registry = registry;
     this.#context = { folder, registry, uncountedGaps: 0 };
+    this.#reclaimer = new GapReclaimer(this.#context);
     folder.bodyOf = (transfer) => this.#bodies.get(transfer);
   }
 
@@ -61,6 +68,8 @@ export class RequestFiles {
     return this.#withDraft(intake, async (draft) => {
       const span = await draft.finish(chunk, tag);
       const { transfer } = draft.intake;
+      const mayBeLast = transfer.packets.size + 1 >= transfer.count;
+      if (mayBeLast) await this.prepareRun(transfer);
       await this.check(transfer);
       const { epoch, path: body } = this.#bodyOf(transfer);
       if (span.extent && span.epoch !== epoch) {
@@ -106,6 +115,30 @@ export class RequestFiles {
     await Promise.all(needless.map((draft) => draft.evict()));
   }
 
+  /** Frees some gaps that count against the limits, and says whether it did. */
+  async freeChargedGaps(transfer: Transfer<FileSpan>): Promise<boolean> {
+    const body = this.#bodyOf(transfer);
+    return body.hasChargedGaps &&
+      await this.#reclaimer.reclaim(transfer, body, [refills, evacuations]);
+  }
+
+  /** Fills the charged gaps, which would take the room of the run's answer. */
+  async prepareRun(transfer: Transfer<FileSpan>): Promise<void> {
+    const body = this.#bodyOf(transfer);
+    while (
+      body.hasChargedGaps &&
+      await this.#reclaimer.reclaim(transfer, body, [refills])
+    );
+  }
+
+  /** After a request has found the disk full, moves packets into its gaps. */
+  async refillIfStalled(transfer: Transfer<FileSpan>): Promise<void> {
+    if (!this.#stalled.has(transfer)) return;
+    const body = this.#bodyOf(transfer);
+    await this.#reclaimer.reclaim(transfer, body, [refills, extension]);
+    this.#stalled.delete(transfer);
+  }
+
   /** Gives a packet in chunks, and removes it. */
   async *consume(
     transfer: Transfer<FileSpan>,
@@ -124,6 +157,8 @@ export class RequestFiles {
   /** Moves a running request's body to `target` and drops its packets, or gives false. */
   async move(transfer: Transfer<FileSpan>, target: string): Promise<boolean> {
     await this.evictDrafts(transfer);
+    await this.#reclaimer.rest(transfer);
+    this.#folder.checkOpen();
     const body = this.#bodyOf(transfer);
     if (!await moveBodyFile(transfer, body, this.#folder, target)) return false;
     this.#registry.dropPackets(transfer, () => true);
@@ -189,14 +224,18 @@ export class RequestFiles {
     if (!intake || hasEnded()) return undefined;
     const draft = this.#drafts.get(name) ?? new PacketDraft(
       intake,
-      this.#folder.draftPath(intake),
+      this.#folder,
       this.#bodyOf(intake.transfer),
+      likelyOffset(intake),
     );
     this.#drafts.set(name, draft);
     try {
       return await act(draft);
     } catch (error) {
-      if (!hasEnded()) throw explainWrite(error);
+      if (hasEnded()) return undefined;
+      const explained = explainWrite(error);
+      if (explained instanceof NoRoom) this.#stalled.add(intake.transfer);
+      throw explained;
     }
   }
 }
