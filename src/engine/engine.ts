@@ -1,6 +1,7 @@
 // What both wrappers start from: the checked options, and the caller of each call.
 import { signalOfCut } from "../internal/body_end.ts";
 import { SplitError } from "./error.ts";
+import { CREDENTIALS } from "./head.ts";
 import type { SplitCaller } from "../stores/contract.ts";
 import { NoRoom } from "../stores/conventions.ts";
 import {
@@ -26,6 +27,7 @@ export class Engine<Rest extends unknown[]> {
   #owner: SplitRequestsOptions<Rest>["owner"];
   #beforeUpload: SplitRequestsOptions<Rest>["beforeUpload"];
   #waitUntil: SplitRequestsOptions<Rest>["waitUntil"];
+  #id: string | undefined;
 
   /** Throws an error that names a bad argument. */
   constructor(handler: Handler<Rest>, options: SplitRequestsOptions<Rest>) {
@@ -64,11 +66,22 @@ export class Engine<Rest extends unknown[]> {
     };
     return {
       ...settings,
+      // Workers allow no random values while a module loads.
+      id: this.#id ??= crypto.randomUUID(),
       caller,
       request,
       wasReadInNode,
       handle: (whole) => handler(whole, ...rest),
       beforeUpload: beforeUpload && ((head) => beforeUpload(head, ...rest)),
+      async isOwnedByCredentials() {
+        if (!owner) return false;
+        const anonymous = withoutCredentials(request);
+        try {
+          return String(await owner(anonymous, ...rest)) !== caller.owner;
+        } catch {
+          return true;
+        }
+      },
     };
   }
 
@@ -101,6 +114,11 @@ function pathOf({ url }: Request): string {
   } catch {
     throw new SplitError("The request's Host is invalid", { status: 400 });
   }
+}
+
+function withoutCredentials({ url, method, headers }: Request): Request {
+  const kept = [...headers].filter(([name]) => !CREDENTIALS.includes(name));
+  return new Request(url, { method, headers: kept });
 }
 
 async function identify(

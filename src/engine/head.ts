@@ -1,12 +1,18 @@
 // A request's method, URL and headers, as a store keeps them.
+import { SplitError } from "./error.ts";
+import { ambientCredentials, mayBeBorrowed } from "./other_sites.ts";
 
 /** A request without its body. It is stored as JSON, so it is part of a store's format. */
 export interface RequestHead {
   method: string;
   url: string;
   headers: [string, string][];
-  /** Set once `beforeUpload` has let the request in, with the length that it saw. */
-  approved?: { length?: number };
+  /**
+   * Names the wrapper whose `beforeUpload` has let this very head in, and the
+   * length that it saw. Version 0.3.0 wrote `approved`, which names no wrapper,
+   * and so counts for nothing.
+   */
+  approval?: { by: string; length?: number };
 }
 
 /** These describe one packet's body, not the request's. */
@@ -14,7 +20,7 @@ export const PACKET_HEADERS =
   /^(content-(length|encoding)|transfer-encoding|expect)$/;
 
 /** These may be renewed while a request arrives. */
-const CREDENTIALS = ["authorization", "cookie"];
+export const CREDENTIALS = ["authorization", "cookie"];
 
 /** For each request that was made from a head, the head's URL, which `Request` respells. */
 export const spelledUrls: WeakMap<Request, string> = new WeakMap();
@@ -35,23 +41,51 @@ export function headOfCall(
   return { method, url, headers: kept };
 }
 
-/** The head's headers, with the credentials of `call` where it has them. */
-export function withCredentials(head: RequestHead, call: Request): Headers {
-  const headers = new Headers(head.headers);
-  for (const name of CREDENTIALS) {
-    const value = call.headers.get(name);
-    if (value !== null) headers.set(name, value);
+/**
+ * Gives the head that the handler gets when one call has `opened` a request and
+ * another finishes it. `own` is the head that the finishing call could have sent
+ * by itself. Throws a 403 if the two cannot be joined safely.
+ */
+export function joinHeads(opened: RequestHead, own: RequestHead): RequestHead {
+  const [first, last] = [opened, own].map((head) => ({
+    ...head,
+    headers: new Headers(head.headers),
+  }));
+  const ambient = ambientCredentials(last.headers);
+  const hasChanged = ambient !== ambientCredentials(first.headers);
+  if (hasChanged && (mayBeBorrowed(first) || mayBeBorrowed(last))) {
+    return withoutJoining(opened, own);
   }
-  return headers;
+  // A new cookie may need a new CSRF header, and that can have any name.
+  const isRenewed = (name: string): boolean =>
+    CREDENTIALS.includes(name) ||
+    (hasChanged && ambient !== "" && !name.startsWith("content-"));
+  const { method, url, headers } = first;
+  for (const [name, value] of last.headers) {
+    if (isRenewed(name)) headers.set(name, value);
+  }
+  return { method, url, headers: [...headers] };
 }
 
-/** Whether two heads differ at most in their credentials. */
+/** Whether two heads have the same method, URL and headers. */
 export function isSameHead(a: RequestHead, b: RequestHead): boolean {
   const describe = ({ method, url, headers }: RequestHead): string =>
-    JSON.stringify([
-      method,
-      url,
-      headers.filter(([name]) => !CREDENTIALS.includes(name)),
-    ]);
+    JSON.stringify([method, url, headers]);
   return describe(a) === describe(b);
+}
+
+/**
+ * The two calls may have different senders, so the request becomes the finishing
+ * call's own. It keeps only its query and its body, which anyone can choose.
+ */
+function withoutJoining(opened: RequestHead, own: RequestHead): RequestHead {
+  if (opened.method !== own.method) {
+    throw new SplitError(
+      `A call that another site may have caused cannot finish a ${opened.method} ` +
+        "that was begun with other cookies or another login",
+      { status: 403 },
+    );
+  }
+  const query = /\?.*/s.exec(opened.url)?.[0] ?? "";
+  return { ...own, url: own.url.split("?")[0] + query };
 }

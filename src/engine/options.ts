@@ -84,8 +84,8 @@ export interface SplitRequestsOptions<Rest extends unknown[] = unknown[]> {
   /**
    * Sees each request as the handler will, without its body, before a byte is
    * stored. It has a `Content-Length` if the client told one. A `Response` refuses
-   * the request, and so does an error. It is asked again if the request that
-   * arrives is not the one that it saw.
+   * the request, and so does an error. It is asked again before the handler,
+   * unless this wrapper has approved the very request that has arrived.
    */
   beforeUpload?: (
     request: Request,
@@ -128,6 +128,8 @@ export interface Settings {
 
 /** All that the server knows while it replies to one call. */
 export interface Context extends Settings {
+  /** Tells this wrapper from all others, also from itself before a restart. */
+  id: string;
   caller: SplitCaller;
   request: Request;
   /** Whether Node's own request had given up bytes before the call began. */
@@ -136,6 +138,8 @@ export interface Context extends Settings {
   handle(request: Request): Response | Promise<Response>;
   /** Calls the option of that name, with this call's extra arguments. */
   beforeUpload?(request: Request): Response | void | Promise<Response | void>;
+  /** Whether the option `owner` takes this caller's name from its credentials. */
+  isOwnedByCredentials(): Promise<boolean>;
 }
 
 const MIB = 1024 * 1024;

@@ -3,7 +3,7 @@ import { ignore } from "../internal/errors.ts";
 import type { SplitWholeRequest } from "../stores/contract.ts";
 import { transferEnded } from "../stores/conventions.ts";
 import { SplitError } from "./error.ts";
-import { type RequestHead, requestOfHead, withCredentials } from "./head.ts";
+import { type RequestHead, requestOfHead } from "./head.ts";
 import type { Context } from "./options.ts";
 
 /**
@@ -26,7 +26,7 @@ export function rebuildRequest(
 ): Request {
   const { store, caller, rerunsOn } = context;
   const { method } = head;
-  const headers = withCredentials(head, context.request);
+  const headers = new Headers(head.headers);
   if (method === "GET" || method === "HEAD") {
     if (whole.bytes === 0) return requestOfHead(head, { headers, signal });
     throw new SplitError(`A ${method} request cannot have a body`, {

@@ -22,10 +22,22 @@ export type RunSummary =
     | { httpStatus: number; headers: [string, string][]; binary: boolean }
     | { status?: number; message: string }
   )
-  & {
-    /** What a wrapper must still know of the request once its packets are gone. */
-    request?: unknown;
-  };
+  & RunNotes;
+
+/** What a wrapper must still know of a request once its packets are gone. */
+export interface RunNotes {
+  request?: unknown;
+  /** The fingerprint of the credentials that the answer is bound to. */
+  boundTo?: string;
+}
+
+/** What a wrapper knows of the request that it has the engine run. */
+export interface RunPlan {
+  /** Gives the handler's head, from the stored one. It may refuse the run. */
+  headFrom(opened: RequestHead | undefined): RequestHead;
+  /** These are stored with the answer, as they are when the run ends. */
+  notes: RunNotes;
+}
 
 /** A request whose handler gave a status of `rerunOn`. It is receiving again, and whole. */
 export interface KeptRequest {
@@ -36,11 +48,11 @@ export interface KeptRequest {
 /** Runs the handler and gives the id of its answer or its failure, unless the request is kept. */
 export async function runHandler(
   whole: SplitWholeRequest,
+  plan: RunPlan,
   context: Context,
-  request?: RunSummary["request"],
 ): Promise<number | KeptRequest> {
   try {
-    return await runAndFinish(whole, context, request);
+    return await runAndFinish(whole, plan, context);
   } catch (error) {
     throw lostAnswer(error, context);
   }
@@ -62,14 +74,14 @@ export function lostAnswer(error: unknown, { report }: Context): SplitError {
 
 async function runAndFinish(
   whole: SplitWholeRequest,
+  plan: RunPlan,
   context: Context,
-  request: RunSummary["request"],
 ): Promise<number | KeptRequest> {
   const { store, caller } = context;
   const { signal, ended, stop } = watchTransfer(whole.transfer, context);
   const finish = (summary: RunSummary): Promise<number | SplitRefusal> =>
     store.finish(caller, whole.transfer, {
-      summary: JSON.stringify({ ...summary, request }),
+      summary: JSON.stringify({ ...summary, ...plan.notes }),
       failed: "message" in summary,
     });
   const fail = (error: unknown): Promise<number | SplitRefusal> => {
@@ -88,7 +100,7 @@ async function runAndFinish(
   };
   // The step `finish` writes too, so it may be the first to find the store full.
   const result = await abortable(
-    produceAnswer(whole, { signal, ended }, context),
+    produceAnswer(whole, plan, { signal, ended }, context),
     signal,
   )
     .finally(stop).then(conclude).catch(fail);
@@ -131,6 +143,7 @@ function watchTransfer(
 
 async function produceAnswer(
   whole: SplitWholeRequest,
+  plan: RunPlan,
   signals: { signal: AbortSignal; ended: AbortSignal },
   context: Context,
 ): Promise<RunSummary | ShortAnswer> {
@@ -139,8 +152,9 @@ async function produceAnswer(
     if (!signal.aborted) context.report(error);
     throw new SplitError("The handler failed", { status: 500 });
   };
-  const head: RequestHead = JSON.parse(whole.head);
-  const refusal = await screenWhole(head, whole.bytes, context);
+  const opened = whole.head ? JSON.parse(whole.head) as RequestHead : undefined;
+  const head = plan.headFrom(opened);
+  const refusal = await screenWhole(head, opened, whole.bytes, context);
   const request = rebuildRequest(head, whole, signals, context);
   const { response, mayRerun } = await callHandler(request, refusal, context)
     .catch(handlerFailed);

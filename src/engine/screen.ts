@@ -2,7 +2,7 @@
 import { show } from "../internal/check_option.ts";
 import { ignore } from "../internal/errors.ts";
 import { SplitError } from "./error.ts";
-import { type RequestHead, requestOfHead, withCredentials } from "./head.ts";
+import { isSameHead, type RequestHead, requestOfHead } from "./head.ts";
 import type { Context } from "./options.ts";
 import { readBody } from "./read_body.ts";
 import { readShortAnswer, type ShortAnswer } from "./short_answer.ts";
@@ -22,7 +22,7 @@ export async function screenOpening(
   if (!context.beforeUpload) return;
   try {
     const refusal = await ask(head, length, context);
-    if (!refusal) return void (head.approved = { length });
+    if (!refusal) return void (head.approval = { by: context.id, length });
     const answer = await readShortAnswer(refusal);
     await discardBody(context);
     return answer;
@@ -32,25 +32,39 @@ export async function screenOpening(
   }
 }
 
-/** Screens a whole request again, unless it is the one that was approved. Gives the refusal. */
+/**
+ * Screens a whole request, unless this wrapper has approved the same one when it
+ * was `opened`. Gives the refusal.
+ */
 export async function screenWhole(
   head: RequestHead,
+  opened: RequestHead | undefined,
   length: number,
   context: Context,
 ): Promise<Response | undefined> {
-  const isApproved = head.approved &&
-    (head.approved.length ?? length) === length;
-  if (isApproved || !context.beforeUpload) return;
-  return await ask(head, length, context);
+  if (!context.beforeUpload) return;
+  const isApproved = opened?.approval?.by === context.id &&
+    (opened.approval.length ?? length) === length && isSameHead(opened, head);
+  if (!isApproved) return await ask(head, length, context);
+}
+
+/** Whether `beforeUpload` would let `head` in. Throws a 500 if it fails. */
+export async function wouldAdmit(
+  head: RequestHead,
+  context: Context,
+): Promise<boolean> {
+  const refusal = context.beforeUpload && await ask(head, undefined, context);
+  refusal?.body?.cancel().catch(ignore);
+  return !refusal;
 }
 
 async function ask(
   head: RequestHead,
   length: number | undefined,
-  { beforeUpload, request, report }: Context,
+  { beforeUpload, report }: Context,
 ): Promise<Response | undefined> {
   const { method } = head;
-  const headers = withCredentials(head, request);
+  const headers = new Headers(head.headers);
   if (length !== undefined && method !== "GET" && method !== "HEAD") {
     headers.set("content-length", String(length));
   }

@@ -57,6 +57,20 @@ export function forbidCaching(response: Response): Response {
   return response;
 }
 
+/**
+ * Makes an answer harmless to a browser that a link has led to it. Whoever wrote
+ * the link may have made the upload, and so have chosen the page that comes back,
+ * or the session that its cookie would sign the visitor in to.
+ */
+export function disarm(response: Response): Response {
+  const { headers } = response;
+  headers.delete("set-cookie");
+  headers.delete("clear-site-data");
+  headers.append("content-security-policy", "sandbox");
+  headers.set("x-content-type-options", "nosniff");
+  return response;
+}
+
 /** Sets those of `headers` that have a value on `response`. */
 export function withHeaders(
   response: Response,

@@ -25,7 +25,8 @@ import {
   type UnfinishedUpload,
 } from "./state.ts";
 
-const VERSION_HEADER = "upload-draft-interop-version";
+/** The header by which a client names its version. */
+export const VERSION_HEADER = "upload-draft-interop-version";
 /** The media type of an append. */
 export const BODY_TYPE = "application/partial-upload";
 const PROBLEM_TYPES = "https://iana.org/assignments/http-problem-types#";

@@ -1,6 +1,6 @@
 // Tells the calls of tus and the draft from ordinary requests, and names uploads.
 import type { Dialect } from "./dialect.ts";
-import { draftOf, DRAFTS, readFlag } from "./draft.ts";
+import { draftOf, DRAFTS, readFlag, VERSION_HEADER } from "./draft.ts";
 import { PARAMETER } from "./location.ts";
 import { TUS } from "./tus.ts";
 
@@ -52,6 +52,12 @@ export function recognise(request: Request): UploadCall | undefined {
   // In a version that we do not speak, a whole request is still an ordinary one.
   if (!draft && completes && !headers.has("upload-offset")) return undefined;
   return unnamed(draft ?? DRAFTS.at(-1)!, true, method);
+}
+
+/** Whether this is a GET or HEAD with no header of either protocol, as a link makes. */
+export function isBareRead({ method, headers }: Request): boolean {
+  return (method === "GET" || method === "HEAD") &&
+    !headers.has("tus-resumable") && !headers.has(VERSION_HEADER);
 }
 
 function unnamed(

@@ -1,4 +1,5 @@
 // The two states of an upload, as one call sees them.
+import type { RequestHead } from "../engine/head.ts";
 import type { SplitReceipt } from "../stores/contract.ts";
 
 /** What a reply to HEAD must tell about an upload in either state. */
@@ -18,6 +19,8 @@ export interface RunFacts extends UploadFacts {
 /** An upload that still takes bytes, or awaits a run. Only the call that took it over last may add any. */
 export interface UnfinishedUpload extends UploadFacts {
   isFinished: false;
+  /** The head that created it. */
+  head: RequestHead;
   requestId: number;
   /** How many packets it has. */
   count: number;

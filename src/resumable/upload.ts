@@ -8,13 +8,10 @@ import { takenBodies } from "../engine/rebuild_request.ts";
 import { refuse } from "../engine/refusals.ts";
 import { type KeptRequest, runHandler } from "../engine/run_handler.ts";
 import { toResponse } from "../engine/short_answer.ts";
-import type {
-  SplitHolding,
-  SplitRefusal,
-  SplitWholeRequest,
-} from "../stores/contract.ts";
+import type { SplitHolding, SplitRefusal } from "../stores/contract.ts";
 import { asFailure } from "./answer.ts";
 import type { Dialect, Offer } from "./dialect.ts";
+import { headForRun } from "./head.ts";
 import { concludeUpload, readReceipt } from "./receipt.ts";
 import { unknownUpload, UploadRefusal } from "./refusal.ts";
 import {
@@ -36,6 +33,8 @@ export interface UploadContext extends Context {
   /** Calls the option of that name, with this call's extra arguments. */
   sendInterim?(status: number, headers: Record<string, string>): unknown;
 }
+
+type StoredHead = RequestHead & { upload: UploadFacts & { version: number } };
 
 const FORMAT_VERSION = 1;
 
@@ -67,6 +66,7 @@ export async function create(
     const expiresAt = Date.now() + Math.min(idleTimeoutMs, maxLifetimeMs);
     return {
       isFinished: false,
+      head,
       requestId,
       count: 1,
       offset: 0,
@@ -100,8 +100,8 @@ export async function takeOver(
     : receiving(taken, context);
   if (!held) return undefined;
   const { requestId, count, bytes: offset, expiresAt } = held;
-  const { version, length, metadata }: UploadFacts & { version: number } =
-    JSON.parse(held.head).upload;
+  const head: StoredHead = JSON.parse(held.head);
+  const { version, length, metadata } = head.upload;
   if (version !== FORMAT_VERSION) {
     throw new Error(
       `An upload is stored in format ${version}, and this release reads ${FORMAT_VERSION}`,
@@ -114,6 +114,7 @@ export async function takeOver(
   const [, said, mark] = /^(\d*)(\.?)$/.exec(tail.packets[0]?.[2] ?? "") ?? [];
   return {
     isFinished: false,
+    head,
     requestId,
     count,
     offset,
@@ -159,15 +160,9 @@ export async function finishIfWhole(
       // Another call may have taken over between our last packet and the seal.
       if (wasReceiving) upload = await takeOver(context);
       if (upload && !(mayRun && isWhole(upload, dialect))) return upload;
-      const whole = upload && await seal(upload, context);
-      if (typeof whole === "object") {
-        const run = await runUpload(whole, upload!, context);
-        if (typeof run === "object") {
-          return {
-            ...upload!,
-            failure: asFailure(toResponse(run.answer), 503),
-          };
-        }
+      const kept = upload && await sealAndRun(upload, context);
+      if (kept) {
+        return { ...upload!, failure: asFailure(toResponse(kept.answer), 503) };
       }
       const held = await store.inspect!(caller);
       if (typeof held === "string") return await recall(held, context);
@@ -185,12 +180,16 @@ export async function finishIfWhole(
   return found;
 }
 
-function runUpload(
-  whole: SplitWholeRequest,
-  { metadata }: UploadFacts,
+/** Gives something only if this call's run has left the upload kept. */
+async function sealAndRun(
+  upload: UnfinishedUpload,
   context: Context,
-): Promise<number | KeptRequest> {
-  const facts: RunFacts = { length: whole.bytes, metadata };
+): Promise<KeptRequest | undefined> {
+  // A call that may not start the run is refused first, so that it costs nothing.
+  const head = headForRun(upload.head, context.request);
+  const whole = await seal(upload, context);
+  if (typeof whole !== "object") return undefined;
+  const facts: RunFacts = { length: whole.bytes, metadata: upload.metadata };
   const handle = async (request: Request): Promise<Response> => {
     const { body } = request;
     const answer = await context.handle(request);
@@ -200,7 +199,9 @@ function runUpload(
     }
     return answer;
   };
-  return runHandler(whole, { ...context, handle }, facts);
+  const plan = { headFrom: () => head, notes: { request: facts } };
+  const outcome = await runHandler(whole, plan, { ...context, handle });
+  return typeof outcome === "object" ? outcome : undefined;
 }
 
 /** The refusal for a call that cannot wait for the handler any longer. */

@@ -2,12 +2,12 @@ import { checkCallback, checkLimit } from "../internal/check_option.ts";
 import { Engine } from "../engine/engine.ts";
 import type { SplitRequestsOptions } from "../engine/options.ts";
 import { canResume } from "../stores/conventions.ts";
-import { asFailure, forbidCaching, reply } from "./answer.ts";
+import { asFailure, disarm, forbidCaching, reply } from "./answer.ts";
 import { replyToUploadCall } from "./calls.ts";
 import { type Offer, offerOf } from "./dialect.ts";
 import { discover } from "./discover.ts";
 import { parsePublicUrl } from "./location.ts";
-import { recognise, type UploadCall } from "./recognise.ts";
+import { isBareRead, recognise, type UploadCall } from "./recognise.ts";
 import { CallQueue } from "./call_queue.ts";
 
 /** Options for {@linkcode withResumableUploads}: those of `withSplitRequests` that apply, and three more. */
@@ -154,10 +154,9 @@ export function withResumableUploads<Rest extends unknown[]>(
     }
     const call = recognise(request);
     if (!call) return handler(request, ...rest);
-    const replied = serveCall(call, request, rest);
-    return engine.outliveClient(
-      call.creates ? replied : replied.then(forbidCaching),
-      rest,
-    );
+    let replied = serveCall(call, request, rest);
+    if (!call.creates) replied = replied.then(forbidCaching);
+    if (isBareRead(request)) replied = replied.then(disarm);
+    return engine.outliveClient(replied, rest);
   };
 }

@@ -92,8 +92,9 @@ test("uploads of format 1 open whole", async () => {
 test("the optional fields of format 1 keep their meaning", async () => {
   using dir = tempDir();
   const find = unpackFixture(dir, "uploads_v1_optional");
-  // An upload that was approved is not screened again.
-  const beforeUpload = () => new Response("No", { status: 403 });
+  // These approvals name no wrapper, so each upload is screened again.
+  let asked = 0;
+  const beforeUpload = () => void asked++;
   await withServer(dir, async (server) => {
     const ended = [
       ["saved", 2, 303],
@@ -110,7 +111,7 @@ test("the optional fields of format 1 keep their meaning", async () => {
       assertEquals(await upload.offset(), 1, name);
       assertThanked(await upload.finish(1, "b", { "upload-length": 2 }), TUS);
     }
-    assertEquals(server.bodies(), ["ab", "ab", "ab"]);
+    assertEquals([server.bodies(), asked], [["ab", "ab", "ab"], 3]);
   }, { beforeUpload, rerunOn: [503] });
 });
 

@@ -243,7 +243,7 @@ test("each run gets the credentials of the call that began it", async () => {
     const { id } = await server.post(`maxPackets=2${key}`, "ab", token("old"));
     const last = `requestId=${id}&packet=1${key}`;
     assertEquals((await server.post(last, "cd", token("new"))).code, 503);
-    assertEquals(seen(), ["new", "id=new", "old"]);
+    assertEquals(seen(), ["new", "id=new", "new"]);
     assertEquals(
       (await server.post(last, "cd", { cookie: "id=3" })).packet,
       "abcd",

@@ -3,9 +3,9 @@ import { SplitError } from "../../engine/error.ts";
 import type { SplitCommitment } from "../../stores/contract.ts";
 import { canResume } from "../../stores/conventions.ts";
 import { formatEnvelope } from "../wire/envelope.ts";
-import type { RequestPrint } from "../../engine/fingerprint.ts";
 import {
   isResumable,
+  type PacketCall,
   parseCall,
   type Query,
   type SealCall,
@@ -13,13 +13,19 @@ import {
 import { announce } from "./announce.ts";
 import type { SplitContext } from "./context.ts";
 import { readBody } from "../../engine/read_body.ts";
-import { headOfCall, isSameHead, type RequestHead } from "../../engine/head.ts";
+import { headOfCall, joinHeads } from "../../engine/head.ts";
+import { bindingFor, refuseUnlessScripted } from "../../engine/other_sites.ts";
+import { wouldAdmit } from "../../engine/screen.ts";
 import { pollRun } from "../../engine/poll_run.ts";
 import { receivePacket } from "./receive.ts";
 import { seal } from "../../engine/intake.ts";
 import { refuse } from "../../engine/refusals.ts";
 import { fingerprintRequest, sendList, takeOver } from "./resume.ts";
-import { lostAnswer, runHandler } from "../../engine/run_handler.ts";
+import {
+  lostAnswer,
+  runHandler,
+  type RunPlan,
+} from "../../engine/run_handler.ts";
 import { sendBatch, sendPacket, sendStatus } from "./send_answer.ts";
 import { sendKept, sendRefusal } from "./unstored_answer.ts";
 
@@ -31,12 +37,8 @@ export async function replyToCall(
   const { store, caller } = context;
   const call = parseCall(query, caller.key !== undefined && canResume(store));
   switch (call.kind) {
-    case "packet": {
-      const progress = await receivePacket(call, query.url, context);
-      return typeof progress === "object" && "httpStatus" in progress
-        ? sendRefusal(progress, context)
-        : await replyToProgress(progress, context);
-    }
+    case "packet":
+      return await takePacket(call, query.url, context);
     case "seal":
       return await closeRequest(call, query.url, context);
     case "response":
@@ -50,9 +52,27 @@ export async function replyToCall(
     case "list":
       return await sendList(context, call.index);
     case "release":
-      await store.release(caller);
+      if (await isWorthReleasing(query.url, context)) {
+        await store.release(caller);
+      }
       return formatEnvelope({ status: "released", keyed: true });
   }
+}
+
+async function takePacket(
+  call: PacketCall,
+  url: string,
+  context: SplitContext,
+): Promise<Response> {
+  refuseUnlessScripted(context.request);
+  const progress = await receivePacket(call, url, context);
+  if (typeof progress === "object" && "httpStatus" in progress) {
+    return sendRefusal(progress, context);
+  }
+  return await replyToProgress(progress, context, {
+    headFrom: (opened) => joinHeads(opened!, headOfCall(context.request, url)),
+    notes: {},
+  });
 }
 
 /** Closes an open count. The handler sees this call's headers, since the opening call's may be days old. */
@@ -62,6 +82,7 @@ async function closeRequest(
   context: SplitContext,
 ): Promise<Response> {
   const { request, caller } = context;
+  refuseUnlessScripted(request);
   const problem = "A call with maxPackets=end must have no body";
   await readBody(context, { problem }, ({ length }) => {
     if (length > 0) throw new SplitError(problem, { status: 400 });
@@ -69,20 +90,29 @@ async function closeRequest(
   const print = isResumable(caller.key)
     ? await fingerprintRequest(call.count, context)
     : undefined;
-  const progress = await seal(call, context);
-  if (typeof progress === "object") {
-    const head = headOfCall(request, url);
-    const opening: RequestHead | null = JSON.parse(progress.head || "null");
-    if (opening && isSameHead(opening, head)) head.approved = opening.approved;
-    progress.head = JSON.stringify(head);
-  }
-  return await replyToProgress(progress, context, print);
+  return await replyToProgress(await seal(call, context), context, {
+    headFrom: () => headOfCall(request, url),
+    notes: { request: print },
+  });
+}
+
+/**
+ * A release that finds no transfer leaves a marker, in case it has overtaken the
+ * first packet. A caller whom `beforeUpload` refuses must not store even that.
+ */
+async function isWorthReleasing(
+  url: string,
+  context: SplitContext,
+): Promise<boolean> {
+  const { beforeUpload, store, caller, request } = context;
+  return !beforeUpload || await store.inspect?.(caller) !== "unknownRequest" ||
+    await wouldAdmit(headOfCall(request, url), context);
 }
 
 async function replyToProgress(
   progress: SplitCommitment,
   context: SplitContext,
-  print?: RequestPrint,
+  plan: RunPlan,
 ): Promise<Response> {
   if (typeof progress === "number") {
     return formatEnvelope({
@@ -93,7 +123,8 @@ async function replyToProgress(
   }
   if (progress === "whole") return await awaitOtherRun(context);
   if (typeof progress === "string") throw refuse(progress, context.limits);
-  const outcome = await runHandler(progress, context, print);
+  plan.notes.boundTo = await bindingFor(context.request);
+  const outcome = await runHandler(progress, plan, context);
   if (typeof outcome === "object") return sendKept(outcome, context);
   return await sendPacket(context, 0, outcome).catch((error) => {
     throw lostAnswer(error, context);

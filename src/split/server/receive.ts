@@ -61,7 +61,7 @@ export async function receivePacket(
     requestId,
     count,
     // The handler sees the head that closes an open count, so the opening one is kept only to compare.
-    head: head && (!isOpen || head.approved) ? JSON.stringify(head) : "",
+    head: head && (!isOpen || head.approval) ? JSON.stringify(head) : "",
     length: declared,
     requestLength,
     offset: index === 0 ? 0 : offset,

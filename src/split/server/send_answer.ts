@@ -1,4 +1,6 @@
 // Replies that carry a stored answer, or say how far it has come.
+import { SplitError } from "../../engine/error.ts";
+import { credentialsPrint } from "../../engine/other_sites.ts";
 import { pollRun } from "../../engine/poll_run.ts";
 import type { SplitAnswerPacket, SplitReading } from "../../stores/contract.ts";
 import { type Envelope, formatEnvelope } from "../wire/envelope.ts";
@@ -7,6 +9,11 @@ import { announce } from "./announce.ts";
 import type { SplitContext } from "./context.ts";
 import { refuse } from "../../engine/refusals.ts";
 import type { RunSummary } from "../../engine/run_handler.ts";
+
+type Summary = RunSummary & Pick<Envelope, "request">;
+
+/** No sequential id is this large, and hardly any random one is smaller. */
+const LEAST_SECRET_ID = 2 ** 32;
 
 /** Sends one packet in an envelope. Without a `responseId`, it first waits for a run that an earlier call began. */
 export async function sendPacket(
@@ -20,7 +27,7 @@ export async function sendPacket(
     context,
   );
   if (found === "running") throw refuse("unknownRequest", context.limits);
-  return envelopeOf(found, index, context);
+  return await envelopeOf(found, index, context, responseId);
 }
 
 /** Sends up to `asked` packets from `index` on, as raw bytes. */
@@ -34,9 +41,11 @@ export async function sendBatch(
   const read = async (at: number): Promise<SplitAnswerPacket> =>
     packetOf(await store.read(caller, at, responseId), context);
   const first = await read(index);
-  if ("message" in JSON.parse(first.summary)) {
-    return envelopeOf(first, index, context);
+  const summary: Summary = JSON.parse(first.summary);
+  if ("message" in summary) {
+    return await envelopeOf(first, index, context, responseId);
   }
+  await checkBinding(summary, responseId, context);
   const length = Math.min(asked, longestBatch, first.count - index) - 1;
   const rest = await Promise.all(
     Array.from({ length }, (_, at) => read(index + 1 + at)),
@@ -64,24 +73,25 @@ export async function sendStatus(context: SplitContext): Promise<Response> {
     : "unknown";
   return status === "receiving" || status === "running" || status === "unknown"
     ? formatEnvelope({ status, ...announce(context), arriving })
-    : envelopeOf(status, 0, context);
+    : await envelopeOf(status, 0, context);
 }
 
-function envelopeOf(
+/** `responseId` is the id that the call has named, if any. */
+async function envelopeOf(
   found: SplitReading,
   index: number,
   context: SplitContext,
-): Response {
+  responseId?: number,
+): Promise<Response> {
   const answer = packetOf(found, context);
-  const summary: RunSummary & Pick<Envelope, "request"> = JSON.parse(
-    answer.summary,
-  );
+  const summary: Summary = JSON.parse(answer.summary);
+  await checkBinding(summary, responseId, context);
   if ("message" in summary) {
     const { status, message, request } = summary;
     const keyed = context.caller.key === undefined ? undefined : true;
     return formatEnvelope({ status: "error", message, keyed, request }, status);
   }
-  const { binary, ...head } = summary;
+  const { binary, httpStatus, headers, request } = summary;
   return formatEnvelope({
     status: "success",
     id: answer.id,
@@ -90,11 +100,33 @@ function envelopeOf(
     packet: answer.packet,
     ...context.caller.key !== undefined && {
       keyed: true,
-      ...index === 0 && head,
+      ...index === 0 && { httpStatus, headers, request },
       ...binary && { encoding: "base64" },
       ...index === 0 && announce(context),
     },
   });
+}
+
+/**
+ * Keeps an answer that borrowed credentials may have earned from the site that
+ * borrowed them. That site never sees a reply to the browser, so a random id
+ * clears a call whose cookies have changed since. Without a key it does not,
+ * because a bucket then derives the answer's id from the request's.
+ */
+async function checkBinding(
+  { boundTo }: Summary,
+  responseId: number | undefined,
+  { caller, request, isOwnedByCredentials }: SplitContext,
+): Promise<void> {
+  if (boundTo === undefined) return;
+  if (caller.key !== undefined && (responseId ?? 0) >= LEAST_SECRET_ID) return;
+  if (boundTo === await credentialsPrint(request)) return;
+  if (await isOwnedByCredentials()) return;
+  throw new SplitError(
+    "The handler was run for other cookies or another login, so its answer is " +
+      "withheld. The server's option owner lets a user's cookies change",
+    { status: 400 },
+  );
 }
 
 function packetOf(

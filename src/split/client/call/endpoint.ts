@@ -62,7 +62,9 @@ export class Endpoint {
     }
     this.request = request;
     this.headers = new Headers(request.headers);
-    this.#callerHeaders = [...request.headers]
+    // A server that passes on a form's headers does not make its own calls forms.
+    this.headers.delete("sec-fetch-mode");
+    this.#callerHeaders = [...this.headers]
       .filter(([name]) => !PACKET_ONLY_HEADERS.test(name));
     this.#init = { credentials: request.credentials, ...init };
     this.#fetch = fetch;

@@ -41,6 +41,7 @@ export class Session {
   readonly signal: AbortSignal = this.#controller.signal;
   #closed: Promise<void> | undefined;
   #mayBeStored = false;
+  #wasRefused = false;
   /** Multiplies the wait for a reply. It doubles at each timeout, so that a slow server is heard. */
   #stretch = 1;
   #status: Promise<CallOutcome> | undefined;
@@ -164,7 +165,9 @@ export class Session {
     return this.#closed;
   }
 
-  #learn({ status, keyed, limits, offers }: Envelope): void {
+  #learn({ status, id, keyed, limits, offers }: Envelope): void {
+    // This id marks a refusal by `beforeUpload`, which leaves nothing to release.
+    this.#wasRefused = id === -1;
     this.patience.reached();
     if (limits) this.maxCalls = maxCallsOf(limits);
     if (offers) this.announced = { limits, offers };
@@ -186,9 +189,8 @@ export class Session {
   }
 
   async #releaseAndDisconnect(): Promise<void> {
-    if (!this.isResumable && (this.keyed ?? this.#mayBeStored)) {
-      await this.release();
-    }
+    const isStored = !this.#wasRefused && (this.keyed ?? this.#mayBeStored);
+    if (isStored && !this.isResumable) await this.release();
     this.endpoint.close();
   }
 }
