@@ -4,6 +4,7 @@
 // store, and `--commit` tests that commit in place of the working tree.
 // `--trace` plays the one seed, and prints all that happens in it.
 import { parseArgs } from "../src/internal/std.ts";
+import { fakeRuntime } from "../tests/simulation/runtime.js";
 import { playSeed, storeOf, STORES } from "../tests/simulation/simulate.js";
 import { loadSource } from "../tests/simulation/source.js";
 import { Tally } from "../tests/simulation/tally.js";
@@ -33,13 +34,15 @@ if (store !== undefined && !STORES.includes(store)) {
 const source = await loadSource(commit);
 const tally = new Tally();
 const startedAt = performance.now();
+const runtime = fakeRuntime();
 let seed = firstSeed;
 for (; trace ? tally.runs === 0 : tally.transfers < count; seed++) {
   if (store && storeOf(seed) !== store) continue;
-  const result = await playSeed(source, seed, { keepsTrace: trace });
+  const result = await playSeed(source, seed, { runtime, keepsTrace: trace });
   if (trace) console.log(result.trace.join("\n"));
   tally.add(seed, result);
 }
+runtime[Symbol.dispose]();
 const speed = tally.transfers / (performance.now() - startedAt) * 1000;
 console.log(
   `${tally.transfers} transfers in ${tally.runs} runs (seeds ${firstSeed} to ` +

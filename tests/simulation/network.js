@@ -24,11 +24,20 @@ export function exchange(world, message, signal) {
       connection.abort();
     };
     signal?.addEventListener("abort", abort);
-    const sent = { ...message, sentAt: world.moment() };
+    const headers = toMap(message.headers);
+    const sent = { ...message, headers, sentAt: world.moment() };
     world.outside.run(() => carry(world, sent, connection))
       .finally(() => signal?.removeEventListener("abort", abort))
       .then(resolve, reject);
   });
+}
+
+/** Headers by lower-case name. A `Headers` costs ten times as much to copy. */
+export function toMap(headers = {}) {
+  const pairs = headers[Symbol.iterator] ? headers : Object.entries(headers);
+  const map = new Map();
+  for (const [name, value] of pairs) map.set(name.toLowerCase(), `${value}`);
+  return map;
 }
 
 /** Makes a `Response` of what `exchange` gives. */
@@ -109,7 +118,7 @@ async function deliver(world, message, hangUp, fault) {
   if (servers.up.length === 0) throw new TypeError("connection refused");
   const server = random.pick(...servers.up);
   const { pathname, searchParams } = new URL(message.url);
-  const headers = new Headers(message.headers);
+  const headers = new Map(message.headers);
   const call = {
     ...message,
     id: world.calls.length,
@@ -170,17 +179,17 @@ async function serve(world, { wrappers, process }, request, call) {
 function toRequest(world, call, fault, onCut) {
   const { url, method, headers } = call;
   if (method === "GET" || method === "HEAD") {
-    return new Request(url, { method, headers });
+    return new Request(url, { method, headers: [...headers] });
   }
   let body = call.body ?? EMPTY;
   if (
     world.plan.passesStrings && STRING_TYPES.test(headers.get("content-type"))
   ) body = utf8(lenientDecoder.decode(body));
-  headers.set("content-length", body.length);
+  headers.set("content-length", `${body.length}`);
   if (body.length > 1 && (fault === "cut call" || fault === "slow call")) {
     body = inTwoParts(world, body, fault === "cut call" && onCut);
   }
-  return new Request(url, { method, headers, body });
+  return new Request(url, { method, headers: [...headers], body });
 }
 
 /** A body that pauses in the middle. With `onCut`, it then breaks off. */
@@ -203,12 +212,11 @@ function inTwoParts(world, bytes, onCut) {
 }
 
 function show({ method, url, body, headers, wrapper }) {
-  const all = new Headers(headers);
-  const offset = all.get("upload-offset");
+  const offset = headers.get("upload-offset");
   return `${method} ${url.replace(/^.*?\/\/[^/]*/, "")}` +
     (body ? ` with ${body.length} bytes` : "") +
     (offset ? ` at ${offset}` : "") +
-    ` as ${tokenIn(all).token ?? "nobody"} to wrapper ${wrapper}`;
+    ` as ${tokenIn(headers).token ?? "nobody"} to wrapper ${wrapper}`;
 }
 
 function showReply({ status, headers, bytes }) {

@@ -67,10 +67,12 @@ function prepare(undos, timers) {
 }
 
 /**
- * The runtime of one run, in which time passes only inside `waitFor`. That
- * returns once `isDone()` holds, or `ms` have passed.
+ * A runtime for one run after another. `begin` sets the clock back and seeds
+ * all randomness. Time passes only inside `waitFor`, which returns once
+ * `isDone()` holds, or `ms` have passed.
  */
-export function fakeRuntime(random) {
+export function fakeRuntime() {
+  let random;
   const undos = new DisposableStack();
   const clock = createClock(START);
   prepare(undos, clock);
@@ -81,6 +83,8 @@ export function fakeRuntime(random) {
     getRandomValues: (array) => random.fill(array),
     randomUUID: () => [8, 4, 4, 4, 12].map((n) => random.hex(n)).join("-"),
   });
+  // Stacks take a twentieth of the time, and a trace tells more.
+  replace(undos, Error, { stackTraceLimit: 0 });
   // The real one works on another thread, which the fake clock would outrun.
   replace(undos, crypto.subtle, {
     digest: (name, bytes) => {
@@ -89,6 +93,10 @@ export function fakeRuntime(random) {
     },
   });
   return {
+    begin(given) {
+      random = given;
+      clock.reset();
+    },
     async waitFor(isDone, ms) {
       let isLate = false;
       const deadline = clock.setTimeout(() => isLate = true, ms);
@@ -108,6 +116,7 @@ export function realRuntime() {
   const undos = new DisposableStack();
   prepare(undos, globalThis);
   return {
+    begin() {},
     async waitFor(isDone, ms) {
       const deadline = Date.now() + ms;
       while (!isDone() && Date.now() < deadline) {

@@ -24,7 +24,6 @@ import { kept } from "./promises/kept.js";
 import { once } from "./promises/once.js";
 import { privacy } from "./promises/private.js";
 import { Random } from "./random.js";
-import { fakeRuntime } from "./runtime.js";
 import { Servers } from "./server/servers.js";
 import { World } from "./world.js";
 
@@ -50,10 +49,10 @@ export const storeOf = (seed) =>
 /**
  * Plays one seed against `source`, which has the library's exports. Gives the
  * number of `transfers`, the `breaches` as `{ kind, detail }`, the `world`, and
- * with `keepsTrace` a `trace`. Runs on the fake clock must not overlap. Redis
- * needs a `runtime` with the real clock.
+ * with `keepsTrace` a `trace`. `runtime` is one of runtime.js. Runs on the fake
+ * clock must not overlap, and Redis needs the real one.
  */
-export async function playSeed(source, seed, options = {}) {
+export async function playSeed(source, seed, options) {
   const { store = storeOf(seed), keepsTrace, runtime } = options;
   const random = new Random(seed);
   const plan = drawPlan(random.fork(), store);
@@ -61,13 +60,14 @@ export async function playSeed(source, seed, options = {}) {
   const loneJob = drawLoneJob(random.fork(), plan);
 
   using undos = new DisposableStack();
-  const { waitFor } = runtime ?? undos.use(fakeRuntime(random.fork()));
+  const { waitFor } = runtime;
+  runtime.begin(random.fork());
   const world = new World(plan, random.fork(), keepsTrace);
   world.note(() => `seed ${seed}: ${JSON.stringify(plan)}`);
   const disk = options.disk ?? new MemoryDisk();
   if (!options.disk) undos.defer(disk.install());
   Deno.mkdirSync(`${disk.root}/saved`, { recursive: true });
-  if (!runtime) undos.defer(catchRejections(world));
+  undos.defer(catchRejections(world));
   const servers = world.servers = new Servers(world, source, disk);
 
   const playCrowd = () => {
@@ -134,12 +134,15 @@ async function playToEnd(world, waitFor, start) {
   );
 }
 
-/** Lets every transfer, and then its marker, expire, and notes what is left. */
+/**
+ * Lets each transfer expire, then its marker, and then the timer that sweeps
+ * markers. Notes what is left.
+ */
 async function letExpire(world, waitFor) {
   const { plan, servers } = world;
   // A handler may outlast its call, and a dead server's run ends with its lease.
   const slackMs = 2 * plan.leaseMs + 10_000 * plan.pace;
-  await waitFor(() => false, 2 * plan.idleTimeoutMs + slackMs);
+  await waitFor(() => false, 3 * plan.idleTimeoutMs + slackMs);
   world.note(() => "all should have expired");
   const [server] = servers.up;
   let leftovers;

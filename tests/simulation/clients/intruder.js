@@ -1,5 +1,5 @@
 // A caller who sees the calls of others, and makes them again as itself.
-import { exchange } from "../network.js";
+import { exchange, toMap } from "../network.js";
 import { credentialsOf } from "../server/access.js";
 import { recordRequest } from "./request.js";
 
@@ -30,7 +30,7 @@ export async function playIntruder(world) {
     const target = random.pick(...targets);
     const message = target && imitate(random, target);
     if (!message) continue;
-    const headers = new Headers(message.headers);
+    const headers = toMap(message.headers);
     for (const name of ["cookie", "x-csrf-token"]) headers.delete(name);
     const { authorization } = credentialsOf("program", user, state);
     headers.set("authorization", authorization);

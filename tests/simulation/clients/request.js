@@ -1,6 +1,6 @@
 // Plays a job: makes its requests with the job's client, and writes them down.
 import { runIdIn } from "../bodies.js";
-import { exchange } from "../network.js";
+import { exchange, toMap } from "../network.js";
 import { credentialsOf } from "../server/access.js";
 import { sendPlain } from "./plain.js";
 import { sendSplit } from "./split.js";
@@ -91,7 +91,7 @@ function address(world, request, message) {
   const count = ++job.callCount;
   const after = (change, before) =>
     count >= change?.atCall ? change.to : before;
-  const headers = new Headers(message.headers);
+  const headers = toMap(message.headers);
   const added = {
     ...credentialsOf(job.sender, job.user, after(job.tokenChange, "first")),
     ...marksOf(world.plan, job.sender, message.method),

@@ -26,12 +26,10 @@ export function* ends(world) {
     if (!isHonest(request) || !isUndisturbed(world, request)) continue;
     const flaw = flawOfEnd(world, request);
     if (!flaw) continue;
-    const { job, error, answer } = request;
-    const end = error
-      ? `${error.status ?? ""} ${error.message}`.trim()
-      : `${answer.status} ${answer.headers?.get("x-refused")}`;
-    const words = end.replace(/(?<=.)\b\d+/g, "N").slice(0, 70);
-    yield [`${flaw} (${job.client}: ${words})`, `request ${request.id}`];
+    const { job, id, error, answer } = request;
+    const status = (error ?? answer).status ?? "no reply";
+    const detail = error?.message ?? answer.headers?.get("x-refused");
+    yield [`${flaw} (${job.client}, ${status})`, `request ${id}: ${detail}`];
   }
 }
 
@@ -49,6 +47,15 @@ function isUndisturbed(world, request) {
   );
   if (hasRun || mayHaveMixedIds(world, request)) return false;
   const calls = callsOf(world, job);
+  // The last calls of an aborted try may still take the transfer over, or end it.
+  const isOvertaken = calls.some((call) =>
+    call.request.id < request.id && !(call.repliedAt < startedAt)
+  );
+  if (isOvertaken) return false;
+  // A run may be cut off by a fault even before its handler is called.
+  const wasInterrupted = calls[0]?.arrivedAt < world.lastFaultAt &&
+    [423, 500].includes(request.error?.status);
+  if (wasInterrupted) return false;
   if (isPastLifetime(world, calls[0]?.arrivedAt, endedAt)) return false;
   // The client's own waits between its calls may outlast a short timeout.
   const idleMs = shortestIdleMs(plan) - 100;
@@ -67,7 +74,9 @@ function flawOfEnd(world, request) {
   const isMangled = plan.passesStrings && !job.isText &&
     job.client === "split" && !job.type.endsWith("octet-stream");
   if (isMangled) return;
-  const run = world.runs.findLast((run) => run.request.job === job);
+  const run = world.runs.findLast((run) =>
+    run.request.job === job && run.startedAt < request.endedAt
+  );
   if (run?.script.failure && error?.status >= 500 && error.status !== 507) {
     return;
   }
@@ -92,7 +101,7 @@ function flawOfEnd(world, request) {
 /** Whether a hook that the request has met refuses it, as it was sent. */
 function mayBeRefused(world, { job, body }) {
   return callsOf(world, job).some((call) => {
-    const headers = new Headers(call.headers);
+    const headers = new Map(call.headers);
     headers.set("x-label", job.label);
     headers.set("content-length", body.length);
     return reasonToRefuse(world.plan.hooks[call.wrapper], headers);

@@ -54,7 +54,7 @@ function hasHead(call, seen) {
   const describe = ({ method, headers }) =>
     JSON.stringify([
       method,
-      [...headers].filter(([name]) => !FREE_HEADERS.includes(name)),
+      [...headers].filter(([name]) => !FREE_HEADERS.includes(name)).sort(),
     ]);
   return describe(call) === describe(seen);
 }

@@ -23,6 +23,8 @@ export function reasonToRefuse(hook, headers) {
   const { token, state } = tokenIn(headers);
   if (state === "refused") return "token";
   if ((headers.get("x-csrf-token") ?? token) !== token) return "CSRF header";
-  if (headers.get("x-label") === hook.refusedLabel) return "label";
+  if (hook.refusedLabel && headers.get("x-label") === hook.refusedLabel) {
+    return "label";
+  }
   if (Number(headers.get("content-length")) > hook.mostBytes) return "length";
 }

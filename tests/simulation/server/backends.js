@@ -54,9 +54,12 @@ export const BACKENDS = {
     );
     return {
       open: () => new source.BucketStore({ bodies, leaseMs }),
-      tidy(store) {
+      async tidy(store) {
         world.writers.push(...bodies.writers);
-        return store.sweep();
+        // What one sweep writes down about a dead run, the next one deletes.
+        await store.sweep();
+        await world.sleep(leaseMs + 1);
+        await store.sweep();
       },
       leftovers: () =>
         [...bodies.objects.keys()].map((name) => `an object: ${name}`),

@@ -8,7 +8,7 @@ import { currentProcess, forever } from "../process.js";
 export function makeHandler(world, { saveBody }, disk) {
   async function read(how, request, run) {
     if (how === "save") {
-      const path = `${disk.root}/saved/${run.id}`;
+      const path = `${disk.root}/saved/${crypto.randomUUID()}`;
       await saveBody(request, path);
       run.readings.push({ chunks: [disk.read(path)], isWhole: true });
     } else if (how.startsWith("clone")) {
