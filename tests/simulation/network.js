@@ -1,10 +1,12 @@
 // Carries calls from clients to servers and replies back, with faults.
 import { join, text, utf8 } from "../support/bytes.js";
+import { CALL_KINDS } from "./plan.js";
 import { tokenIn } from "./server/access.js";
 
 /** A connection on which nothing moves is reset after this long. */
 const SILENCE_MS = 45_000;
 const STRING_TYPES = /^(text\/|application\/json)/;
+const LOSSES = ["lost call", "silent call", "late call", "lost reply"];
 const EMPTY = new Uint8Array();
 const lenientDecoder = new TextDecoder("utf-8", { ignoreBOM: true });
 
@@ -55,8 +57,9 @@ export function toResponse({ status, headers, bytes, isCut }) {
 async function carry(world, message, connection) {
   const { random, plan } = world;
   const { signal } = connection;
-  const fault = world.strikes(plan.faults.networkRate) &&
-    random.pick(...plan.faults.network);
+  const isUnlucky = CALL_KINDS[plan.faults.unluckyCalls]?.test(message.url);
+  const fault = world.strikes(isUnlucky ? 0.5 : plan.faults.networkRate) &&
+    random.pick(...isUnlucky ? LOSSES : plan.faults.network);
   const aWhile = () => random.pick(30, 300, 3000, 20_000);
   const sendLate = async () => {
     world.lateCalls++;
@@ -78,7 +81,9 @@ async function carry(world, message, connection) {
     world.note(() => `  in request ${message.request.id}: ${show(message)}`);
   }
   if (fault === "late call" || fault === "repeated call") sendLate();
-  if (fault === "late call" || fault === "lost call") throw reset();
+  if (fault === "late call" || fault === "lost call") {
+    return breakAfter(random.pick(0, aWhile()));
+  }
   if (fault === "silent call") return breakAfter(SILENCE_MS);
   if (fault === "resized packet") message = resize(message, random);
 

@@ -14,6 +14,7 @@ const OWNER_NAMES = [
   ["\ud800", "\ud801", "\ufffd"],
   ["a", "b", "c"].map((letter) => letter + LONG_NAME),
   ["a", "b", "c"].map((letter) => LONG_NAME + letter),
+  ["a", "b", "c"].map((letter) => LONG_NAME + letter + LONG_NAME),
 ];
 
 /** network.js says what each of these does. */
@@ -31,6 +32,14 @@ const NETWORK_FAULTS = [
   "proxy gives up",
 ];
 
+/** The calls on which most depends are few, so a run may aim at one kind. */
+export const CALL_KINDS = {
+  opening: /^(?!.*(requestId|getResponse|resumableUpload))/,
+  closing: /maxPackets=end/,
+  question: /splitAsk/,
+  release: /release=true/,
+};
+
 /** What the manual gives as the defaults of each store. */
 const SMALL_DEFAULTS = {
   idleTimeoutMs: 5 * MINUTE,
@@ -46,7 +55,7 @@ export function drawPlan(random, store) {
   const isRealTime = store === "redis";
   // FileStore treats 64 KiB of waste as none, so only large bodies test its
   // accounts. They also fill the engine's blocks.
-  const isLarge = random.chance(store === "file" ? 0.08 : 0.01);
+  const isLarge = random.chance(store === "file" ? 0.2 : 0.01);
   const typicalBytes = isLarge ? 400_000 : random.pick(200, 3000, 12_000);
   const hasOwners = random.chance(0.4);
   const limits = {
@@ -115,7 +124,8 @@ function drawTimes(random, isRealTime) {
 function drawRoom(random, typicalBytes, hasOwners) {
   const bytes = 5000 + typicalBytes * random.pick(1, 1.5, 3);
   return {
-    ...random.chance(0.35) && { maxStoredBytes: bytes * (hasOwners ? 2 : 1) },
+    ...random.chance(typicalBytes > 65_536 ? 0.8 : 0.35) &&
+      { maxStoredBytes: bytes * (hasOwners ? 2 : 1) },
     ...random.chance(0.15) && { maxTransfers: random.between(1, 3) },
   };
 }
@@ -143,6 +153,8 @@ function drawFaults(random, store) {
       ...random.some(NETWORK_FAULTS, 0.3),
       ...random.some(["resized packet"], 0.15),
     ],
+    /** One kind of call that is lost, or whose reply is, every other time. */
+    unluckyCalls: rate(0.4, "closing", ...Object.keys(CALL_KINDS)),
     stepRate: rate(0.25, 1 / 60, 1 / 15),
     stepMoments: random.pick(["before"], ["after"], ["before", "after"]),
     /** Calls of the bucket or the disk. */

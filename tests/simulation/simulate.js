@@ -4,8 +4,8 @@
 // with no sockets, so a seed replays a run exactly. The seed draws a plan of
 // options and faults (plan.js) and the users' jobs (jobs.js). A run then has a
 // storm, in which a crowd of jobs meets the faults, an intruder and another
-// site; a calm, in which all must end and expire; and one job that has the
-// server to itself. The parts only write down what happens (world.js). Each
+// site; a calm, in which all must end and expire; and jobs that have the
+// server to themselves. The parts only write down what happens (world.js). Each
 // promise is a function of that history (promises/), and names the manual's
 // exceptions where it allows for them.
 //
@@ -14,7 +14,7 @@
 import { playIntruder } from "./clients/intruder.js";
 import { playOtherSite } from "./clients/other_site.js";
 import { playJob } from "./clients/request.js";
-import { drawCrowd, drawLoneJob } from "./jobs.js";
+import { drawCrowd, drawLoneJobs } from "./jobs.js";
 import { MemoryDisk } from "./memory_disk.js";
 import { drawPlan } from "./plan.js";
 import { checked } from "./promises/checked.js";
@@ -57,7 +57,7 @@ export async function playSeed(source, seed, options) {
   const random = new Random(seed);
   const plan = drawPlan(random.fork(), store);
   const crowd = drawCrowd(random.fork(), plan);
-  const loneJob = drawLoneJob(random.fork(), plan);
+  const loneJobs = drawLoneJobs(random.fork(), plan);
 
   using undos = new DisposableStack();
   const { waitFor } = runtime;
@@ -72,15 +72,16 @@ export async function playSeed(source, seed, options) {
 
   const playCrowd = () => {
     servers.start();
+    const jobs = crowd.map((job) => playJob(world, source, job));
     return [
-      ...crowd.map((job) => playJob(world, source, job)),
-      world.random.chance(0.4) && playIntruder(world),
+      ...jobs,
+      world.random.chance(plan.owners ? 0.7 : 0.2) && playIntruder(world, jobs),
       world.random.chance(0.3) && playOtherSite(world),
       world.sleep(plan.faults.stormMs),
     ];
   };
-  const playAlone = () => [playJob(world, source, loneJob)];
-  for (const start of [playCrowd, playAlone]) {
+  const playAlone = (job) => () => [playJob(world, source, job)];
+  for (const start of [playCrowd, ...loneJobs.map(playAlone)]) {
     await playToEnd(world, waitFor, start);
     if (world.remains.length === 0) await letExpire(world, waitFor);
     if (world.remains.length > 0) break;

@@ -15,21 +15,19 @@ const QUESTIONS = [
  * Where `owner` is set, the intruder is another user and knows whole URLs.
  * Elsewhere the key is all that protects a transfer, so it knows all but that.
  */
-export async function playIntruder(world) {
+export async function playIntruder(world, jobs) {
   const { random, plan } = world;
   const user = random.between(0, 2);
   const state = random.pick("first", "first", "refused");
-  const job = { client: "intruder", user, handler: [] };
-  const request = recordRequest(world, job);
-  for (let turns = random.between(3, 10); turns > 0; turns--) {
-    await world.sleep(random.pick(10, 100, 1000, 5000));
-    const targets = world.calls.filter(({ request, query }) =>
-      request.job.tries &&
-      (plan.owners ? request.job.user !== user : query.splitKey !== undefined)
+  const request = recordRequest(world, { client: "intruder", handler: [] });
+  const targets = () =>
+    world.calls.filter(({ request: { job }, query }) =>
+      job.tries && (plan.owners ? job.user !== user : query.splitKey)
     );
-    const target = random.pick(...targets);
+
+  async function intrude(target) {
     const message = target && imitate(random, target);
-    if (!message) continue;
+    if (!message) return;
     const headers = toMap(message.headers);
     for (const name of ["cookie", "x-csrf-token"]) headers.delete(name);
     const { authorization } = credentialsOf("program", user, state);
@@ -41,6 +39,15 @@ export async function playIntruder(world) {
     await exchange(world, { ...message, request, url, headers, wrapper })
       .catch(() => {});
   }
+
+  for (let turns = random.between(1, 6); turns > 0; turns--) {
+    await world.sleep(random.pick(10, 100, 1000, 5000));
+    await intrude(random.pick(...targets()));
+  }
+  // What an ended transfer leaves behind must be as private as it was itself.
+  await Promise.race([Promise.all(jobs), world.sleep(30_000)]);
+  const lastCalls = new Map(targets().map((call) => [call.request.job, call]));
+  for (const target of lastCalls.values()) await intrude(target);
   request.endedAt = world.moment();
 }
 

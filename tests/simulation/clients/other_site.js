@@ -27,7 +27,7 @@ export async function playOtherSite(world) {
   const { random, plan } = world;
   const job = {
     client: "other site",
-    handler: drawHandler(random, plan, true),
+    handler: drawHandler(random, plan, { needsText: true }),
   };
   const request = recordRequest(world, job);
   const wrapper = random.pick(0, 1);

@@ -25,7 +25,9 @@ export async function sendPlain(
       const envelope = isEnvelope ? JSON.parse(text(reply.bytes)) : undefined;
       if (envelope && envelope.status !== "error") return envelope;
       // From here on the transfer may be gone, and its id another's.
-      if (!/kept for another/.test(envelope?.message)) request.isUnsure = true;
+      if (!/kept for another/.test(envelope?.message)) {
+        request.unsureAt ??= world.moment();
+      }
       const mayRepeat = envelope ? reply.status === 503 : isSafeToRepeat;
       if (!mayRepeat || tries === TRIES) {
         const error = new Error(envelope?.message ?? "No reply");
@@ -41,6 +43,7 @@ export async function sendPlain(
     const query = index === 0
       ? `maxPackets=${packets.length}`
       : `requestId=${envelope.id}&packet=${index}`;
+    if (index > 0) await world.sleep(job.options.gapMs);
     envelope = await ask(query, packet, index < packets.length - 1);
     if (envelope.status === "success") break;
   }

@@ -7,7 +7,7 @@ import { sendSplit } from "./split.js";
 import { sendTus } from "./tus.js";
 
 /**
- * Each gets `{ world, source, request, url, headers, signal, call }`, where
+ * Each gets `{ world, source, request, planned, url, headers, signal, call }`, where
  * `call(message, signal)` makes one call. It gives the answer as `{ status,
  * headers, bytes }`, or throws.
  */
@@ -40,7 +40,8 @@ export async function playJob(world, source, job) {
   await twin;
 }
 
-async function playTry(world, source, job, { body, pauseMs, abort }) {
+async function playTry(world, source, job, planned) {
+  const { body, pauseMs, abort } = planned;
   if (pauseMs > 0) {
     await world.sleep(world.plan.isRealTime ? pauseMs % 45_000 : pauseMs);
   }
@@ -68,6 +69,7 @@ async function playTry(world, source, job, { body, pauseMs, abort }) {
       world,
       source,
       request,
+      planned,
       url: originOf(world.plan) + job.path,
       headers: { "x-request": `${request.id}`, "x-label": job.label },
       signal: controller.signal,

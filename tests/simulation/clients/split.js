@@ -3,7 +3,7 @@ import { toResponse } from "../network.js";
 
 /** Sends a request with the real `splitFetch`. */
 export async function sendSplit(
-  { world, source, request, url, headers, signal, call },
+  { world, source, request, planned, url, headers, signal, call },
 ) {
   const { job, body } = request;
   const { source: kind, ...options } = job.options;
@@ -28,6 +28,7 @@ export async function sendSplit(
       return toResponse(await call(message, signal));
     },
   });
+  if (planned.readsAfterMs > 0) await world.sleep(planned.readsAfterMs, signal);
   const bytes = await response.bytes();
   return { status: response.status, headers: response.headers, bytes };
 }

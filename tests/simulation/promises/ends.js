@@ -114,8 +114,8 @@ const costOf = (bytes, size) => bytes + packetsOf(bytes, size) * PACKET_COST;
 /** Whether the request is surely within every limit. */
 function requestFits({ limits, room, rerunOn }, { job, body }) {
   const { maxRequestBytes = Infinity, maxPackets = Infinity } = limits;
-  // A packet that is sent again is stored beside the copy that it replaces.
-  const mayRepeat = rerunOn || body !== job.tries[0].body;
+  // A plain client starts a rerun with a second copy of its last packet.
+  const mayRepeat = rerunOn && job.client === "plain";
   const spare = mayRepeat ? job.packetSize + PACKET_COST : 0;
   return body.length <= maxRequestBytes &&
     packetsOf(body.length, job.packetSize) <= maxPackets &&

@@ -2,7 +2,7 @@
 import { text } from "../../support/bytes.js";
 
 /** An upload that has failed ends this long after its client was told so. */
-export const TOLD_FAILURE_MS = 60_000;
+const TOLD_FAILURE_MS = 60_000;
 
 /** Whether a request is a user's, and not an intruder's or another site's. */
 export const isHonest = ({ job }) => job.tries !== undefined;
@@ -33,6 +33,17 @@ export const isRelease = ({ query, method }) =>
 export const wasFull = ({ reply }) =>
   reply?.status === 503 && text(reply.bytes).includes("is full");
 
+/** Whether the upload of `run` has failed, and has since ended for that. */
+export function hasFailureEnded(world, run, at) {
+  const key = keyOf(run.call);
+  return run.request.job.client === "tus" &&
+    callsOf(world, run.request.job).some((call) =>
+      keyOf(call) === key && call.method !== "HEAD" &&
+      call.reply?.status >= 400 && call.repliedAt > run.startedAt &&
+      at - Math.max(call.arrivedAt, run.startedAt) >= TOLD_FAILURE_MS
+    );
+}
+
 /** Whether a `MemoryStore` was lost between two moments. */
 export const wasLost = (world, from, to) =>
   world.losses.some((moment) => moment > from && moment < to);
@@ -54,21 +65,26 @@ export const isPastLifetime = (world, from, to) =>
  * an id is given out again once its transfer has ended, so the manual promises
  * nothing after a call that names one too late.
  */
-export function mayHaveMixedIds(world, { job }) {
+export function mayHaveMixedIds(world, own) {
+  const { job } = own;
   if (world.plan.ids !== "sequential") return false;
-  if (job.client !== "plain" && job.client !== "other site") return false;
+  if (job.client !== "plain") return false;
   const owner = world.ownerOf(job.user);
   const idleMs = shortestIdleMs(world.plan);
   return world.calls.some((call) => {
-    const { request, query, isStray, repliedAt = Infinity } = call;
+    const { request, query, isStray, arrivedAt, repliedAt = arrivedAt } = call;
     const namesId = (query.requestId ?? query.responseId) !== undefined;
-    if (query.splitKey || !namesId || call.owner !== owner) return false;
+    if (request.job.client !== "plain" || !namesId) return false;
     const before = world.calls.findLast((other) =>
       other.request === request && other.repliedAt < call.sentAt
     );
-    return isStray || request.isUnsure || request.abortedAt ||
+    const isMet = request === own ||
+      (arrivedAt > own.startedAt && !(arrivedAt > own.endedAt + 50));
+    return isMet && call.owner === owner && (
+      isStray || request.unsureAt < call.sentAt ||
       wasLost(world, request.startedAt, repliedAt) ||
-      isPastLifetime(world, request.startedAt, call.arrivedAt + 50) ||
-      call.arrivedAt + 50 - before?.arrivedAt >= idleMs;
+      isPastLifetime(world, request.startedAt, repliedAt) ||
+      repliedAt - before?.arrivedAt >= idleMs
+    );
   });
 }

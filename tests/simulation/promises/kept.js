@@ -3,12 +3,12 @@
 import { isSame } from "../bodies.js";
 import {
   envelopeOf,
+  hasFailureEnded,
   isHonest,
   isPastLifetime,
   isRelease,
   keyOf,
   shortestIdleMs,
-  TOLD_FAILURE_MS,
   wasFull,
   wasLost,
 } from "./history.js";
@@ -119,6 +119,5 @@ function mayBeGone(world, transfer, receipt, call) {
       isRelease(other) || other.reply?.status === 413
     ) ||
     (plan.isTight && mayGiveWay) ||
-    (isUpload && run && to - run.startedAt >= TOLD_FAILURE_MS &&
-      !(run.call.reply?.status < 300));
+    (run && hasFailureEnded(world, run, to));
 }

@@ -3,13 +3,13 @@
 import { isSame } from "../bodies.js";
 import {
   callsOf,
+  hasFailureEnded,
   isHonest,
   isPastLifetime,
   isRelease,
   keyOf,
   mayHaveMixedIds,
   shortestIdleMs,
-  TOLD_FAILURE_MS,
   wasLost,
 } from "./history.js";
 
@@ -80,12 +80,7 @@ function isForgotten(world, earlier, later) {
   // Answers and markers both last for the idle timeout.
   if (later.startedAt - endedAt >= shortestIdleMs(world.plan)) return true;
   if (wasCutOff(earlier)) return false;
-  const hasFailed = !(earlier.status < 300) || earlier.error ||
-    earlier.call.reply?.status >= 400;
-  if (
-    job.client === "tus" && hasFailed &&
-    later.startedAt - endedAt >= TOLD_FAILURE_MS
-  ) return true;
+  if (hasFailureEnded(world, earlier, later.startedAt)) return true;
   // An answer ends with its transfer's life. Its marker then stops a late copy
   // of a call, but not a client that comes back to start afresh.
   const mayStartAfresh = job.client === "tus" || job.options.resumeKey;
