@@ -108,7 +108,11 @@ export interface SplitStore
     index: number,
   ): Promise<Uint8Array | undefined>;
 
-  /** Says that the handler still runs. Gives false if the transfer has ended. */
+  /**
+   * Says that the handler still runs, twice a second. Gives false if the transfer
+   * has ended. A store should end a run that is no longer renewed, since `finish`
+   * may have failed. Its key is then told `"interrupted"`, as after `maxLifetimeMs`.
+   */
   renew(caller: SplitCaller, transfer: string): Promise<boolean>;
 
   /** Adds packets to the answer of a running request. */

@@ -1,5 +1,10 @@
 // Figures and names on which all stores agree.
-import type { SplitCaller, SplitResumeSteps, SplitStore } from "./contract.ts";
+import type {
+  SplitCaller,
+  SplitReceiptSteps,
+  SplitResumeSteps,
+  SplitStore,
+} from "./contract.ts";
 
 /** Bytes of bookkeeping counted for a transfer, beside its head and scope. */
 export const TRANSFER_COST = 1024;
@@ -51,6 +56,13 @@ export function canResume(
   store: SplitStore,
 ): store is SplitStore & SplitResumeSteps {
   return Boolean(store.inspect && store.takeOver && store.seal);
+}
+
+/** Whether a store has the steps by which it remembers an answer that it drops. */
+export function keepsReceipts(
+  store: SplitStore,
+): store is SplitStore & SplitReceiptSteps {
+  return Boolean(store.leaveReceipt && store.receipt);
 }
 
 /** A text that is equal for two callers only if they may share a transfer. */

@@ -34,6 +34,11 @@ export interface SplitCaller {
    * the answer. A request that is dropped for room then leaves an empty receipt.
    */
   leavesReceipt?: boolean;
+  /**
+   * Whether a run that this call starts may end in `reopen`. Its request then keeps
+   * its id meanwhile, so that the client's next try cannot reach another request.
+   */
+  mayReopen?: boolean;
 }
 
 /** Why a store declined a step: a bad reference, or the limit that was hit. */

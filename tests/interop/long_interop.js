@@ -10,6 +10,8 @@ await import("../multipart/parse/transfer_decoder_test.js");
 await import("../split/client_test.js");
 await import("../split/properties_test.js");
 await import("../split/sizes_test.js");
+await import("../stores/file_store_edits_test.js");
+await import("../stores/file_store_faults_test.js");
 await import("../stores/file_store_layout_test.js");
 await import("../stores/file_store_test.js");
 // Luau itself needs WebAssembly, and CI runs this file without it too.

@@ -135,7 +135,9 @@ export function interruptIfSilent(state: State, now: number): boolean {
 /** Drops what has expired. Every instance comes to the same result, so it needs no write. */
 export function expire(state: State, now: number): void {
   const deadline = state.transfer ? deadlineOf(state.transfer) : Infinity;
-  if (deadline <= now) end(state, deadline);
+  // A handler may still be at work, so its key must not start another run.
+  const kind = state.transfer?.run && "interrupted";
+  if (deadline <= now) end(state, deadline, kind);
   if (state.marker && state.marker.until <= now) delete state.marker;
 }
 

@@ -12,7 +12,7 @@ import type {
   SplitUsage,
   SplitWholeRequest,
 } from "../contract.ts";
-import { LARGE_LIMITS, NoRoom, transferEnded } from "../conventions.ts";
+import { LARGE_LIMITS, transferEnded } from "../conventions.ts";
 import { OBJECT_BYTES } from "../objects/object_writer.ts";
 import { ReadJoiner } from "../objects/read_joiner.ts";
 import { readAnswer } from "./answer.ts";
@@ -202,14 +202,7 @@ export class BucketStore implements SplitStore {
     transfer: string,
     packets: Uint8Array[],
   ): Promise<"appended" | SplitRefusal> {
-    try {
-      return await this.#runs.get(transfer)?.append(packets) ??
-        "unknownRequest";
-    } catch (error) {
-      // The server calls `finish` after this failure only if the bucket is full.
-      if (!(error instanceof NoRoom)) this.#runs.delete(transfer);
-      throw error;
-    }
+    return await this.#runs.get(transfer)?.append(packets) ?? "unknownRequest";
   }
 
   /** See {@linkcode SplitStore.finish}. */
@@ -218,7 +211,7 @@ export class BucketStore implements SplitStore {
     transfer: string,
     outcome: SplitOutcome,
   ): Promise<number | SplitRefusal> {
-    // If a full bucket fails this step, the server calls it again to store the failure.
+    // If this step fails, the server calls it again to store the failure.
     const run = this.#runs.get(transfer) ?? new BucketRun(this.#logs, transfer);
     this.#runs.delete(transfer);
     return await run.finish(outcome);

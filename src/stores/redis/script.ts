@@ -161,6 +161,7 @@ export class Script {
       keyed: caller.key !== undefined,
       keepsAnswer: caller.keepsAnswer,
       leavesReceipt: caller.leavesReceipt,
+      mayReopen: caller.mayReopen,
       limits: caller.limits,
       leaseMs: this.#leaseMs,
     };

@@ -17,6 +17,8 @@ export interface Demand {
   arrived?: number;
   /** How many bytes the request has yet to send, as far as is known. */
   rest?: number;
+  /** What is counted for the copy that the arriving packet will replace. */
+  replaced?: number;
 }
 
 /**
@@ -106,10 +108,14 @@ export class Ledger {
     account: Account,
     limit: ByteLimit,
     { limits }: SplitCaller,
-    { bytes, asker, arrived = 0, rest = 0 }: Demand,
+    { bytes, asker, arrived = 0, rest = 0, replaced = 0 }: Demand,
   ): boolean {
-    const size = limits[limit];
-    const roomIfAlone = size - (asker?.charged ?? 0) - arrived;
+    const held = asker?.charged ?? 0;
+    // A request that has no room for two copies of a packet even when alone may
+    // pass the limit by one copy. It holds over half, so no other can do the same.
+    const isCramped = held + replaced > limits[limit];
+    const size = limits[limit] + (isCramped ? replaced : 0);
+    const roomIfAlone = size - held - arrived;
     const wanted = rest > bytes && rest <= roomIfAlone ? rest : bytes;
     const fits = (): boolean =>
       this.#shrink(account, "bytes", size - bytes, size - wanted, asker);

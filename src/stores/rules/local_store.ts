@@ -57,7 +57,10 @@ export abstract class LocalStore<Bytes extends Sized> {
       if (transfer.state !== "receiving") return "whole";
     }
     const refusal = transfer
-      ? receiving.makeRoom(registry, caller, transfer, { bytes: PACKET_COST })
+      ? receiving.makeRoom(registry, caller, transfer, {
+        bytes: PACKET_COST,
+        replaced: receiving.costOfCopy(transfer, index),
+      })
       : registry.markers.get(caller) ?? registry.ledger.makeRoom(caller, {
         bytes: transferCost(caller, head) + PACKET_COST,
         transfers: 1,
@@ -73,6 +76,7 @@ export abstract class LocalStore<Bytes extends Sized> {
       offset: packet.offset,
       bytes: 0,
       requestLength: receiving.expectedLength(packet, transfer.count),
+      mayReopen: caller.mayReopen,
       heartbeat,
     };
     registry.ledger.adjust(caller, PACKET_COST);
@@ -101,6 +105,7 @@ export abstract class LocalStore<Bytes extends Sized> {
     const refusal = receiving.makeRoom(registry, caller, transfer, {
       bytes,
       arrived: intake.bytes + PACKET_COST,
+      replaced: receiving.costOfCopy(transfer, intake.index),
       rest: intake.requestLength && intake.requestLength - sizeWith(intake, 0),
     });
     if (refusal) return refusal;
@@ -135,6 +140,7 @@ export abstract class LocalStore<Bytes extends Sized> {
       answer: failed ? [this.#emptyPacket()] : transfer.answer,
     };
     registry.journal?.saveAnswer(transfer, answer);
+    registry.requests.delete(transfer.requestId, transfer);
     publishAnswer(registry, transfer, answer);
     registry.touch(transfer);
     return responseId;
@@ -226,7 +232,7 @@ export abstract class LocalStore<Bytes extends Sized> {
     if (transfer.state !== "receiving") return "whole";
     if (receiving.firstMissing(transfer) < count) return requestId;
     registry.dropPackets(transfer, (index) => index >= count);
-    return receiving.startRun(registry, transfer);
+    return receiving.startRun(registry, transfer, caller);
   }
 
   /** Gives the registry, and throws if the store has been closed. */

@@ -1,6 +1,7 @@
 import { setBackgroundTimeout, type Timer } from "../../internal/time.ts";
 import type { SplitCaller } from "../contract.ts";
 import { MAX_MARKERS, scopeOf } from "../conventions.ts";
+import { shortNameOf } from "./short_name.ts";
 
 /** What a late call for an ended transfer is told. */
 export type MarkerKind = "unknownRequest" | "interrupted";
@@ -14,7 +15,7 @@ export interface Marker {
   receipt?: string;
 }
 
-/** Keeps markers beyond the process. No method may throw. */
+/** Keeps markers beyond the process. Only `receiptOf` may throw. */
 export interface MarkerJournal {
   /** Gives the name under which a caller's marker is kept. */
   nameOf(scope: string): string;
@@ -116,9 +117,8 @@ export class Markers {
 
   // Markers are not counted as stored bytes, so a long path must not swell them.
   #nameOf(caller: SplitCaller): string {
-    const { key, owner, path } = caller;
-    return this.#journal?.nameOf(scopeOf(caller)) ??
-      JSON.stringify([key, owner?.slice(-64), path.slice(-64)]);
+    const scope = scopeOf(caller);
+    return this.#journal?.nameOf(scope) ?? shortNameOf(scope);
   }
 
   #sweepIn(ms: number): Timer {

@@ -8,6 +8,7 @@ import type {
   SplitRefusal,
   SplitWholeRequest,
 } from "../contract.ts";
+import { costOf } from "../conventions.ts";
 import type { Demand } from "./ledger.ts";
 import { heartbeatIfNeeded } from "./heartbeat.ts";
 import type { Registry } from "./registry.ts";
@@ -35,7 +36,7 @@ export function commit<Bytes extends Sized>(
   registry.touch(transfer);
   stopWaiting(registry, transfer);
   const isWhole = transfer.packets.size === transfer.count;
-  return isWhole ? startRun(registry, transfer) : transfer.requestId;
+  return isWhole ? startRun(registry, transfer, intake) : transfer.requestId;
 }
 
 /** Describes the transfer of a key, for the steps `inspect` and `takeOver`. */
@@ -138,12 +139,14 @@ export function isWanted(
 export function startRun(
   registry: Registry,
   transfer: Transfer,
+  { mayReopen }: Pick<SplitCaller, "mayReopen">,
 ): SplitWholeRequest {
   registry.journal?.saveRunning(transfer);
   transfer.state = "running";
   transfer.heartbeat = heartbeatIfNeeded();
-  registry.requests.delete(transfer.requestId, transfer);
+  if (!mayReopen) registry.requests.delete(transfer.requestId, transfer);
   registry.touch(transfer);
+  registry.watchRun(transfer);
   stopWaiting(registry, transfer);
   const { name, head, packets, requestBytes } = transfer;
   return { transfer: name, head, count: packets.size, bytes: requestBytes };
@@ -156,7 +159,7 @@ export function reopen(
   style: SplitLimits["ids"],
 ): number {
   const { requests, journal } = registry;
-  const isFree = requests.get(transfer.requestId) === undefined;
+  const isFree = (requests.get(transfer.requestId) ?? transfer) === transfer;
   const requestId = isFree ? transfer.requestId : requests.next(style);
   journal?.saveReopened(transfer, requestId);
   transfer.state = "receiving";
@@ -180,6 +183,12 @@ export function expectedLength(
   count: number,
 ): number {
   return requestLength ?? (count === Infinity ? 0 : count * length);
+}
+
+/** What the held copy of packet `index` counts, which a new copy will free. */
+export function costOfCopy({ packets }: Transfer, index: number): number {
+  const copy = packets.get(index);
+  return copy ? costOf([copy.bytes]) : 0;
 }
 
 export function firstMissing({ packets }: Transfer): number {

@@ -6,6 +6,7 @@ import { IdTable } from "./id_table.ts";
 import { type MarkerKind, Markers } from "./markers.ts";
 import { Ledger, LISTS } from "./ledger.ts";
 import {
+  HEARTBEAT_MS,
   LINGER_MS,
   PACKET_COST,
   scopeOf,
@@ -21,6 +22,13 @@ import type {
 
 /** The least time between two searches for what has expired. */
 const SWEEP_MS = 250;
+/**
+ * A run that has not been renewed for this many ticks has ended without telling
+ * the store, perhaps because the store failed. Ticks are counted, and not time,
+ * because whatever holds up a run's timer holds up the store's too.
+ */
+const MOST_SILENT_TICKS = 5;
+const TICK_MS = 2 * HEARTBEAT_MS;
 
 /** All transfers of one store. */
 export class Registry<Bytes extends Sized = Sized> {
@@ -52,6 +60,7 @@ export class Registry<Bytes extends Sized = Sized> {
       charged: transferCost(caller, head),
       activeAt: Date.now(),
       deadline: Infinity,
+      silentTicks: 0,
       requestId: -1,
       packets: new Map(),
       requestBytes: 0,
@@ -77,6 +86,8 @@ export class Registry<Bytes extends Sized = Sized> {
     const found = caller.key === undefined
       ? ids.get(id)
       : this.#byKey.get(scope);
+    // A running request may keep its id from others, but cannot be found by it.
+    if (caller.key === undefined && found?.state === "running") return;
     return found?.scope === scope && this.isLive(found) ? found : undefined;
   }
 
@@ -89,6 +100,7 @@ export class Registry<Bytes extends Sized = Sized> {
   running(name: string): Transfer<Bytes> | undefined {
     const found = this.#byName.get(name);
     found?.heartbeat?.beat();
+    if (found) found.silentTicks = 0;
     return found?.state === "running" && this.isLive(found) ? found : undefined;
   }
 
@@ -183,7 +195,13 @@ export class Registry<Bytes extends Sized = Sized> {
 
   /** Whether the transfer goes on. Timers can be late, so this ends one whose deadline has passed. */
   isLive(transfer: Transfer): boolean {
-    if (transfer.deadline <= Date.now()) this.end(transfer);
+    if (transfer.deadline <= Date.now()) {
+      // The handler may still be at work, so its key must not start another run.
+      this.end(
+        transfer,
+        transfer.state === "running" ? "interrupted" : undefined,
+      );
+    }
     return transfer.state !== "ended";
   }
 
@@ -209,6 +227,12 @@ export class Registry<Bytes extends Sized = Sized> {
   /** Brings the transfer's deadline forward to `time`, unless it is sooner already. */
   endBy(transfer: Transfer, time: number): void {
     transfer.deadline = Math.min(transfer.deadline, time);
+    this.#setTimer(transfer);
+  }
+
+  /** Watches a run that has just begun, and ends it if it falls silent. */
+  watchRun(transfer: Transfer): void {
+    transfer.silentTicks = 0;
     this.#setTimer(transfer);
   }
 
@@ -257,9 +281,13 @@ export class Registry<Bytes extends Sized = Sized> {
 
   #setTimer(transfer: Transfer): void {
     clearTimeout(transfer.timer);
+    const longestMs = transfer.state === "running" ? TICK_MS : Infinity;
     transfer.timer = setBackgroundTimeout(() => {
+      const isSilent = transfer.state === "running" &&
+        ++transfer.silentTicks > MOST_SILENT_TICKS;
+      if (isSilent) this.end(transfer, "interrupted");
       if (this.isLive(transfer)) this.#setTimer(transfer);
-    }, Math.max(transfer.deadline - Date.now(), 0));
+    }, Math.min(Math.max(transfer.deadline - Date.now(), 0), longestMs));
   }
 }
 

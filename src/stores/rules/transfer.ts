@@ -57,6 +57,8 @@ export interface Transfer<Bytes extends Sized = Sized> extends Opening, Notes {
   intakes: Set<OpenIntake<Bytes>>;
   /** The heartbeat of the handler's run. */
   heartbeat?: Heartbeat;
+  /** How often its timer has fired since the run was last heard of. */
+  silentTicks: number;
   responseId?: number;
   summary: string;
   answer: Bytes[];
@@ -82,6 +84,8 @@ export interface OpenIntake<Bytes extends Sized = Sized> {
   bytes: number;
   /** How long its request will be, as far as is known. */
   requestLength: number;
+  /** Whether a run that this packet starts may be reopened. */
+  mayReopen?: boolean;
   heartbeat?: Heartbeat;
 }
 

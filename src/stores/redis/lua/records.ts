@@ -181,8 +181,7 @@ local function setDeadline(transfer, deadline)
     end
   end
   if transfer.state == 'receiving' then return end
-  mark(transfer, transfer.deadline,
-    transfer.state == 'running' and transfer.deadline < transfer.endOfLife)
+  mark(transfer, transfer.deadline, transfer.state == 'running')
 end
 
 local function touch(transfer, ms)
@@ -217,6 +216,7 @@ end
 -- Gives a request its old id again, and says whether that was still free.
 local function retakeRequestId(transfer)
   local id = transfer.requestId
+  if cmd('HGET', INDEX, 'requestId' .. id) == transfer.name then return true end
   if cmd('HSETNX', INDEX, 'requestId' .. id, transfer.name) == 0 then return false end
   if transfer.sequential and tonumber(id) < 2 ^ 24 then
     cmd('SETBIT', base .. 'requestIds', id, 1)

@@ -110,7 +110,10 @@ end
 local function fitBytes(account, limit, demand)
   local size, bytes, asker = limits[limit], demand.bytes, demand.asker
   local arrived, rest = demand.arrived or 0, demand.rest or 0
-  local roomIfAlone = size - (asker and asker.held or 0) - arrived
+  local held, replaced = asker and asker.held or 0, demand.replaced or 0
+  -- A request with no room for two copies of a packet may pass the limit by one copy.
+  if held + replaced > size then size = size + replaced end
+  local roomIfAlone = size - held - arrived
   local wanted = rest > bytes and rest <= roomIfAlone and rest or bytes
   local function fits() return shrink(account, 'bytes', size - bytes, size - wanted, asker) end
   if fits() then return true end

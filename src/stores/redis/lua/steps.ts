@@ -13,6 +13,8 @@ local steps = {}
 local function find(kind, id)
   local field = args.keyed and args.scope or (id and kind .. id)
   local transfer = field and live(cmd('HGET', INDEX, field))
+  -- A running request may keep its id from others, but cannot be found by it.
+  if transfer and not args.keyed and transfer.state == 'running' then return end
   return transfer and transfer.scope == args.scope and transfer
 end
 
@@ -80,7 +82,7 @@ end
 
 local function start(transfer)
   transfer.state, transfer.completedBy, transfer.wait = 'running', args.intake, nil
-  freeId(transfer, 'requestId')
+  if not args.mayReopen then freeId(transfer, 'requestId') end
   touch(transfer)
   local head = cmd('HGET', requestKey(transfer), 'head')
   return { transfer.name, head, transfer.received, transfer.requestBytes }
@@ -91,6 +93,12 @@ local function reopen(transfer)
   transfer.state, transfer.completedBy = 'receiving', nil
   cmd('ZREM', MARKERS, transfer.scope, '!' .. transfer.scope)
   touch(transfer)
+end
+
+-- Gives what the held copy of a packet counts, which a new copy will free.
+local function costOfCopy(transfer, index)
+  if cmd('HEXISTS', requestKey(transfer), index) == 0 then return 0 end
+  return packetSize(transfer, index) + ${PACKET_COST}
 end
 
 function steps.admit()
@@ -106,7 +114,8 @@ function steps.admit()
   elseif args.requestId or isMarked(args.scope) or whyGone() == 'interrupted' then
     return whyGone()
   end
-  local refusal = claim(transfer and { bytes = ${PACKET_COST}, asker = transfer }
+  local refusal = claim(transfer
+    and { bytes = ${PACKET_COST}, asker = transfer, replaced = costOfCopy(transfer, args.index) }
     or { bytes = ${PACKET_COST} + args.cost, transfers = 1 })
   if refusal then return refusal end
   transfer = transfer or open()
@@ -134,6 +143,7 @@ function steps.reserve()
   end
   local refusal = claim {
     bytes = bytes, asker = isReceiving and transfer, arrived = intake.held,
+    replaced = isReceiving and costOfCopy(transfer, intake.index),
     rest = isReceiving and (intake.requestLength or 0) - sizeWith(transfer, intake, 0),
   }
   if refusal then return refusal end
@@ -236,6 +246,7 @@ function steps.finish()
     return whyRunGone()
   end
   dropRequest(transfer)
+  freeId(transfer, 'requestId')
   hold(transfer, args.cost - transfer.requestBytes - transfer.received * ${PACKET_COST})
   transfer.requestBytes, transfer.received = 0, 0
   if args.failed then
