@@ -62,6 +62,7 @@ export class Engine<Rest extends unknown[]> {
       owner: owner && await identify(() => owner(request, ...rest), settings),
       path: pathOf(request),
       limits: settings.limits,
+      ...settings.rerunsOn && { mayReopen: true },
       ...secret,
     };
     return {

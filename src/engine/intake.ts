@@ -1,5 +1,6 @@
 // One packet on its way into the store. Each chunk is counted against the limits before it is kept.
 import { ignore } from "../internal/errors.ts";
+import type { Capacity } from "./capacity.ts";
 import { SplitError } from "./error.ts";
 import type {
   SplitAdmission,
@@ -12,21 +13,28 @@ import type { Context } from "./options.ts";
 import { PacketBuffer } from "./packet_buffer.ts";
 import { refuse } from "./refusals.ts";
 
-/** Admit it, push its chunks, and commit it. After any failure, abandon it. */
+/** Admit it, push its chunks, and commit it. After a failure past `admit`, abandon it. */
 export class Intake {
   /** The name by which the store knows this intake. */
   readonly name: string = crypto.randomUUID();
   /** Bytes pushed so far. */
   length = 0;
   #context: Context;
+  #capacity: Capacity;
   #expected: number;
   #fingerprint: Fingerprint | undefined;
   #reserved = 0;
   #buffer: PacketBuffer;
 
   /** An `expected` length saves copies and steps. A `fingerprint` of the bytes becomes the packet's tag. */
-  constructor(context: Context, expected = 0, fingerprint?: Fingerprint) {
+  constructor(
+    context: Context,
+    capacity: Capacity,
+    expected = 0,
+    fingerprint?: Fingerprint,
+  ) {
     this.#context = context;
+    this.#capacity = capacity;
     this.#expected = expected;
     this.#fingerprint = fingerprint;
     const { store, caller } = context;
@@ -42,15 +50,31 @@ export class Intake {
   }
 
   /** Asks the store to take the packet. */
-  admit(packet: SplitPacket): Promise<SplitAdmission> {
+  async admit(packet: SplitPacket): Promise<SplitAdmission> {
     const { store, caller } = this.#context;
-    return store.admit(caller, this.name, packet);
+    try {
+      return await store.admit(caller, this.name, packet);
+    } catch (error) {
+      // A step that seems to fail may have taken effect.
+      await this.abandon(error);
+      throw error;
+    }
   }
 
   /** Counts `bytes` more against the limits, or throws the refusal. */
   async reserve(bytes: number): Promise<void> {
     const { store, caller } = this.#context;
-    const outcome = await store.reserve(caller, this.name, bytes);
+    // The store ends a request that passes `maxRequestBytes`, which is what one
+    // that outgrows the store needs too.
+    const { bytes: maxRequestBytes } = this.#capacity;
+    const isCapped = maxRequestBytes < caller.limits.maxRequestBytes;
+    const capped = isCapped
+      ? { ...caller, limits: { ...caller.limits, maxRequestBytes } }
+      : caller;
+    const outcome = await store.reserve(capped, this.name, bytes);
+    if (outcome === "maxRequestBytes" && isCapped) {
+      throw this.#capacity.refusal();
+    }
     if (outcome !== "reserved") throw refuse(outcome, caller.limits);
     this.#reserved += bytes;
   }
@@ -82,12 +106,19 @@ export class Intake {
 
   /** Frees what it holds, after `error`. Never rejects. */
   async abandon(error?: unknown): Promise<void> {
-    const { store, caller } = this.#context;
     await this.#buffer.free();
-    const abandoned = store.abandon(caller, this.name).catch(ignore);
-    // If the store has just failed, the client is not made to wait for it again.
-    if (error === undefined || error instanceof SplitError) await abandoned;
+    await abandon(this.name, error, this.#context);
   }
+}
+
+async function abandon(
+  intake: string,
+  error: unknown,
+  { store, caller }: Context,
+): Promise<void> {
+  const abandoned = store.abandon(caller, intake).catch(ignore);
+  // If the store has just failed, the client is not made to wait for it again.
+  if (error === undefined || error instanceof SplitError) await abandoned;
 }
 
 /** Completes a request whose count was open, if all its packets are there. */
@@ -96,11 +127,11 @@ export async function seal(
   context: Context,
 ): Promise<SplitCommitment> {
   const { store, caller } = context;
-  const intake = new Intake(context);
+  const intake = crypto.randomUUID();
   try {
-    return await store.seal!(caller, intake.name, { requestId, count });
+    return await store.seal!(caller, intake, { requestId, count });
   } catch (error) {
-    await intake.abandon(error);
+    await abandon(intake, error, context);
     throw error;
   }
 }

@@ -15,6 +15,20 @@ export function tooLarge(
   return new SplitError(message, { status: 413 });
 }
 
+/** The error for bytes that have arrived with another length than they were sent with. */
+export function changedOnTheWay(
+  subject: string,
+  sent: number,
+  arrived: number,
+): SplitError {
+  return new SplitError(
+    `${subject} was changed on the way: its length was ${sent} bytes when sent, ` +
+      `and is ${arrived} here. Some hosts pass a body of a text type as a string, ` +
+      "so send what is not UTF-8 as application/octet-stream",
+    { status: 400 },
+  );
+}
+
 /** The error that reports `refusal`. */
 export function refuse(refusal: SplitRefusal, limits: SplitLimits): SplitError {
   switch (refusal) {
@@ -32,7 +46,7 @@ export function refuse(refusal: SplitRefusal, limits: SplitLimits): SplitError {
       );
     case "interrupted":
       return new SplitError(
-        "The server that ran the handler stopped before it answered. " +
+        "The server that ran the handler stopped before it answered, or cut it off. " +
           "The handler may have had effects, and was not run again",
         { status: 500 },
       );

@@ -6,7 +6,7 @@ import { ignore } from "../internal/errors.ts";
 import { AnswerCutter } from "./answer_cutter.ts";
 import { decodeAnswer, readBytes } from "./decode_answer.ts";
 import { SplitError } from "./error.ts";
-import { refuse } from "./refusals.ts";
+import { changedOnTheWay, refuse } from "./refusals.ts";
 import { rebuildRequest, takenBodies } from "./rebuild_request.ts";
 import type { RequestHead } from "./head.ts";
 import { screenWhole } from "./screen.ts";
@@ -29,12 +29,16 @@ export interface RunNotes {
   request?: unknown;
   /** The fingerprint of the credentials that the answer is bound to. */
   boundTo?: string;
+  /** The id under which a request was closed, if calls can take its key over. */
+  requestId?: number;
 }
 
 /** What a wrapper knows of the request that it has the engine run. */
 export interface RunPlan {
   /** Gives the handler's head, from the stored one. It may refuse the run. */
   headFrom(opened: RequestHead | undefined): RequestHead;
+  /** The length that the client has told, if the request must have it. */
+  length?: number;
   /** These are stored with the answer, as they are when the run ends. */
   notes: RunNotes;
 }
@@ -51,11 +55,45 @@ export async function runHandler(
   plan: RunPlan,
   context: Context,
 ): Promise<number | KeptRequest> {
+  const { store, caller } = context;
+  const { signal, ended, stop } = watchTransfer(whole.transfer, context);
+  const finish = (summary: RunSummary): Promise<number | SplitRefusal> =>
+    store.finish(caller, whole.transfer, {
+      summary: JSON.stringify({ ...summary, ...plan.notes }),
+      failed: "message" in summary,
+    });
+  let outcome: number | ShortAnswer | SplitRefusal;
   try {
-    return await runAndFinish(whole, plan, context);
+    const producing = produceAnswer(whole, plan, { signal, ended }, context);
+    const produced = await abortable(producing, signal).finally(stop);
+    outcome = "body" in produced ? produced : await finish(produced);
   } catch (error) {
-    throw lostAnswer(error, context);
+    // However a run fails, the store is told, or its client would wait on. If that
+    // fails too, the store ends the run for its silence.
+    const failure = lostAnswer(error, context);
+    const { status, message } = failure;
+    const id = await finish({ status, message }).catch(ignore);
+    if (typeof id === "number") return id;
+    // The first `finish` may have taken effect, though it seemed to fail.
+    if (id === undefined || failure !== error) throw failure;
+    outcome = id;
   }
+  if (typeof outcome === "string") throw await explainEnd(outcome, context);
+  if (typeof outcome === "number") return outcome;
+  // If this step fails, the handler has still done nothing, so the client may try
+  // again. To store a failure instead could end a run that has begun since.
+  const requestId = await store.reopen!(caller, whole.transfer);
+  if (typeof requestId === "string") throw await explainEnd(requestId, context);
+  return { requestId, answer: outcome };
+}
+
+/** Words the end of a transfer during its run. Only its marker knows whether the run was cut off. */
+async function explainEnd(
+  refusal: SplitRefusal,
+  { store, caller }: Context,
+): Promise<SplitError> {
+  const held = await store.inspect?.(caller).catch(ignore);
+  return refuse(held === "interrupted" ? held : refusal, caller.limits);
 }
 
 /** Words a store's failure after the run. It is never a 503, which would promise that no handler has run. */
@@ -70,42 +108,6 @@ export function lostAnswer(error: unknown, { report }: Context): SplitError {
       "The handler was run, but the server's store failed to keep its answer",
       { status: 500 },
     );
-}
-
-async function runAndFinish(
-  whole: SplitWholeRequest,
-  plan: RunPlan,
-  context: Context,
-): Promise<number | KeptRequest> {
-  const { store, caller } = context;
-  const { signal, ended, stop } = watchTransfer(whole.transfer, context);
-  const finish = (summary: RunSummary): Promise<number | SplitRefusal> =>
-    store.finish(caller, whole.transfer, {
-      summary: JSON.stringify({ ...summary, ...plan.notes }),
-      failed: "message" in summary,
-    });
-  const fail = (error: unknown): Promise<number | SplitRefusal> => {
-    if (!(error instanceof SplitError || error instanceof NoRoom)) throw error;
-    const { status, message } = lostAnswer(error, context);
-    return finish({ status, message });
-  };
-  const conclude = async (
-    outcome: RunSummary | ShortAnswer,
-  ): Promise<number | KeptRequest | SplitRefusal> => {
-    if (!("body" in outcome)) return await finish(outcome);
-    const requestId = await store.reopen!(caller, whole.transfer);
-    return typeof requestId === "string"
-      ? requestId
-      : { requestId, answer: outcome };
-  };
-  // The step `finish` writes too, so it may be the first to find the store full.
-  const result = await abortable(
-    produceAnswer(whole, plan, { signal, ended }, context),
-    signal,
-  )
-    .finally(stop).then(conclude).catch(fail);
-  if (typeof result === "string") throw refuse(result, caller.limits);
-  return result;
 }
 
 /** `signal` aborts when nobody can read the answer any more, and `ended` at `stop`. */
@@ -155,7 +157,12 @@ async function produceAnswer(
   const opened = whole.head ? JSON.parse(whole.head) as RequestHead : undefined;
   const head = plan.headFrom(opened);
   const refusal = await screenWhole(head, opened, whole.bytes, context);
+  if (!refusal && plan.length !== undefined && plan.length !== whole.bytes) {
+    throw changedOnTheWay("The request", plan.length, whole.bytes);
+  }
   const request = rebuildRequest(head, whole, signals, context);
+  // `clone` gives the request another stream, which no longer tells what was read.
+  const { body } = request;
   const { response, mayRerun } = await callHandler(request, refusal, context)
     .catch(handlerFailed);
   // A plain client repeats a request of one packet as a new one, so keeping that is no use.
@@ -174,7 +181,9 @@ async function produceAnswer(
       async () => reader && await readBytes(reader).catch(handlerFailed),
       whole.transfer,
       context,
-      () => freeRequest(request, whole, context),
+      async (isProduced) =>
+        (isProduced || takenBodies.has(body!)) &&
+        await freeRequest(whole, context),
     );
     return {
       httpStatus: response.status,
@@ -186,13 +195,12 @@ async function produceAnswer(
   }
 }
 
-/** Frees a request that was kept for a rerun, once the handler has read all of it. */
+/** Frees a request that was kept for a rerun, and says whether there was any. */
 async function freeRequest(
-  { body }: Request,
   { transfer, count }: SplitWholeRequest,
   { store, caller, rerunsOn }: Context,
 ): Promise<boolean> {
-  if (!rerunsOn || !body || !takenBodies.has(body)) return false;
+  if (!rerunsOn) return false;
   for (let index = 0; index < count; index++) {
     if (!await store.take(caller, transfer, index)) return false;
   }

@@ -7,16 +7,21 @@ import { refuse, tooLarge } from "./refusals.ts";
 const STEP_BYTES = 512 * 1024;
 const STEP_PACKETS = 256;
 
-/** Stores all that `nextChunk` gives, or throws why it cannot. `makeRoom` says whether it freed any. */
+/**
+ * Stores all that `nextChunk` gives, or throws why it cannot. `makeRoom` is
+ * told whether the handler has produced all of its answer, and says whether it
+ * freed any.
+ */
 export async function storeAnswer(
   cutter: AnswerCutter,
   nextChunk: () => Promise<Uint8Array | undefined>,
   transfer: string,
   { store, caller, responsePacketSize, maxResponseBytes }: Context,
-  makeRoom: () => Promise<boolean>,
+  makeRoom: (isProduced: boolean) => Promise<boolean>,
 ): Promise<void> {
   const perStep = Math.min(STEP_BYTES / responsePacketSize, STEP_PACKETS);
   const pending: Uint8Array[] = [];
+  let chunk: Uint8Array | undefined;
   const checkText = (): void => {
     if (cutter.binary && caller.key === undefined) {
       throw new SplitError(
@@ -29,7 +34,7 @@ export async function storeAnswer(
   const flush = async (): Promise<void> => {
     const packets = pending.splice(0);
     let outcome = await store.append(caller, transfer, packets);
-    if (outcome !== "appended" && await makeRoom()) {
+    if (outcome !== "appended" && await makeRoom(!chunk)) {
       outcome = await store.append(caller, transfer, packets);
     }
     if (outcome === "appended") return;
@@ -41,7 +46,6 @@ export async function storeAnswer(
   };
 
   let size = 0;
-  let chunk: Uint8Array | undefined;
   do {
     chunk = await nextChunk();
     size += chunk?.length ?? 0;

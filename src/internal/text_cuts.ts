@@ -33,7 +33,19 @@ export function safeCut(
   return end;
 }
 
-function continues(bytes: Uint8Array, at: number): boolean {
+/**
+ * Whether a packet may start at `at`, whatever bytes come after the end of `bytes`.
+ * It may not inside a character, or at what may be a U+FEFF.
+ */
+export function isSureCut(bytes: ArrayLike<number>, at: number): boolean {
+  const mayStartMark = [0xef, 0xbb, 0xbf].every((byte, ahead) =>
+    (bytes[at + ahead] ?? byte) === byte
+  );
+  return !continues(bytes, at) && !mayStartMark;
+}
+
+/** Whether the byte at `at` is inside a character, and not at its start. */
+export function continues(bytes: ArrayLike<number>, at: number): boolean {
   return (bytes[at] & 0xc0) === 0x80;
 }
 

@@ -1,6 +1,7 @@
 // Cuts a call's body into packets, and adds them to the end of its upload.
 import { ignore } from "../internal/errors.ts";
 import { declaredBytes } from "../internal/http.ts";
+import { OverCapacity } from "../engine/capacity.ts";
 import { SplitError } from "../engine/error.ts";
 import { Intake } from "../engine/intake.ts";
 import { readBody } from "../engine/read_body.ts";
@@ -9,11 +10,16 @@ import type { SplitRefusal } from "../stores/contract.ts";
 import type { AppendTerms } from "./dialect.ts";
 import { UploadRefusal } from "./refusal.ts";
 import { CutOff } from "./call_queue.ts";
-import { receiving, tagOf, type UploadContext } from "./upload.ts";
+import {
+  capacityOf,
+  PACKET_BYTES,
+  receiving,
+  tagOf,
+  type UploadContext,
+} from "./upload.ts";
 import type { UnfinishedUpload } from "./state.ts";
 
-/** A killed server loses the packet that it was taking in, so each is committed at this size or age. */
-const PACKET_BYTES = 8 * 1024 * 1024;
+/** A killed server loses the packet that it was taking in, so each is committed at this age. */
 const PACKET_MS = 2000;
 
 /** The message for a body that did not reach its end. */
@@ -74,6 +80,8 @@ export async function appendBody(
         provided: terms.offset,
       });
     }
+    // An upload that can never fit would hold its room until it expired.
+    if (error instanceof OverCapacity) await store.release(caller);
     if (error instanceof UploadRefusal) {
       // The draft ends an upload that has been sent too much.
       if (error.fault === "pastLength" && !dialect.endsAtLength) {
@@ -163,7 +171,9 @@ class Appender {
     }
     const left = (this.#end ?? offset) - offset;
     const expected = this.#terms.checksum ? left : Math.min(left, PACKET_BYTES);
-    const packet = this.#packet = new Intake(this.#context, expected);
+    const upload = { ...this.#upload, length: this.#length };
+    const capacity = capacityOf(upload, this.#context);
+    const packet = this.#packet = new Intake(this.#context, capacity, expected);
     this.#openedAt = Date.now();
     const admission = await packet.admit({
       index,

@@ -1,5 +1,6 @@
 // An upload is a transfer with an open count, whose packets are only ever appended.
 // docs/resumable.md describes what is stored.
+import { Capacity } from "../engine/capacity.ts";
 import { pollRun } from "../engine/poll_run.ts";
 import { Intake, seal } from "../engine/intake.ts";
 import type { Context } from "../engine/options.ts";
@@ -38,24 +39,25 @@ type StoredHead = RequestHead & { upload: UploadFacts & { version: number } };
 
 const FORMAT_VERSION = 1;
 
+/** A killed server loses the packet that it was taking in, so none is larger than this. */
+export const PACKET_BYTES = 8 * 1024 * 1024;
+
 /** Stores a new upload, with an empty first packet. */
 export async function create(
-  head: RequestHead,
+  creating: RequestHead,
   facts: UploadFacts,
   context: Context,
 ): Promise<UnfinishedUpload> {
-  const intake = new Intake(context);
-  const text = JSON.stringify({
-    ...head,
-    upload: { version: FORMAT_VERSION, ...facts },
+  const head = { ...creating, upload: { version: FORMAT_VERSION, ...facts } };
+  const capacity = capacityOf({ ...facts, head, count: 1, offset: 0 }, context);
+  const intake = new Intake(context, capacity);
+  const admission = await intake.admit({
+    index: 0,
+    offset: 0,
+    count: Infinity,
+    head: JSON.stringify(head),
   });
   try {
-    const admission = await intake.admit({
-      index: 0,
-      offset: 0,
-      count: Infinity,
-      head: text,
-    });
     const requestId = admission === "admitted"
       ? await intake.commit()
       : admission;
@@ -78,6 +80,20 @@ export async function create(
     await intake.abandon(error);
     throw error;
   }
+}
+
+/** Gives the most bytes that an upload can have. Throws if it is known to have more. */
+export function capacityOf(
+  { head, count, offset, length = offset }: Pick<
+    UnfinishedUpload,
+    "head" | "count" | "offset" | "length"
+  >,
+  context: Context,
+): Capacity {
+  const toCome = Math.max(Math.ceil((length - offset) / PACKET_BYTES), 1);
+  const capacity = new Capacity(context, head, count + toCome);
+  capacity.check(length);
+  return capacity;
 }
 
 /** A packet's tag records the upload's length, if known by then, and whether the packet is the last. */

@@ -1,7 +1,7 @@
 import { checkCallback, checkLimit } from "../internal/check_option.ts";
 import { Engine } from "../engine/engine.ts";
 import type { SplitRequestsOptions } from "../engine/options.ts";
-import { canResume } from "../stores/conventions.ts";
+import { canResume, keepsReceipts } from "../stores/conventions.ts";
 import { asFailure, disarm, forbidCaching, reply } from "./answer.ts";
 import { replyToUploadCall } from "./calls.ts";
 import { type Offer, offerOf } from "./dialect.ts";
@@ -106,8 +106,7 @@ export function withResumableUploads<Rest extends unknown[]>(
   }
   checkCallback("sendInterim", sendInterim);
   const queue = new CallQueue();
-  const { leaveReceipt, receipt } = engine.settings.store;
-  const leavesReceipt = Boolean(leaveReceipt && receipt);
+  const leavesReceipt = keepsReceipts(engine.settings.store);
 
   async function serveCall(
     call: UploadCall,

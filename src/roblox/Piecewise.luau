@@ -52,7 +52,7 @@ type Envelope = {
 	headers: { { string } }?,
 	encoding: string?,
 	limits: { [string]: number }?,
-	offers: { run: number?, status: boolean?, offset: boolean? }?,
+	offers: { run: number?, status: boolean?, offset: boolean?, size: boolean? }?,
 	-- An answer that is not stored, in base64. Beside an `id`, its request is kept for another run.
 	answer: { httpStatus: number, headers: { { string } }, body: string }?,
 	-- In a raw reply, `packet` joins a batch of packets that have these sizes.
@@ -484,6 +484,9 @@ local function upload(transfer: Transfer, body: string, packetSize: number): Env
 		prefix = string.format("requestId=%.0f&", reply.id)
 		if reply.offers and reply.offers.offset then
 			prefix ..= `splitOffset={cuts[index + 2] - 1}&`
+		end
+		if reply.offers and reply.offers.size and not isLast then
+			prefix ..= `splitSize={index + 1}.{cuts[index + 3] - cuts[index + 2]}&`
 		end
 	end
 	return fail("The server still awaits packets after the last one")

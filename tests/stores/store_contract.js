@@ -9,6 +9,7 @@ import { splitFetch } from "../../mod.ts";
 import { assertBytes, compress, randomBytes } from "../support/bytes.js";
 import { echo, KEY, splitServer, stalledPacket } from "../support/split.js";
 import { eventually, sleep } from "../support/harness.js";
+import { promisesContract } from "./promises_contract.js";
 import { rerunContract } from "./rerun_contract.js";
 import { resumeContract } from "./resume_contract.js";
 import { roomContract } from "./room_contract.js";
@@ -426,5 +427,6 @@ export function storeContract(define, { totals = true } = {}) {
 
   resumeContract(test);
   rerunContract(define, { totals });
+  promisesContract(define, { totals });
   if (totals) roomContract(define);
 }

@@ -1,10 +1,10 @@
-// The system's Chromium, able to reach loopback alone.
+// The system's Chromium, able to reach loopback alone. Names in `.test` lead there.
 import { start, succeed } from "./process.js";
 
 const FLAGS = [
   ...["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"],
   ...["--disable-background-networking", "--disable-component-update"],
-  "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+  "--host-resolver-rules=MAP *.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
   "--no-proxy-server",
 ];
 
@@ -22,12 +22,15 @@ export async function startChromium(url, profileDir) {
 
 /**
  * Opens `url` in a new browser, which closes when the result is disposed.
- * `errors` gathers what the page throws. `options` are those of `newPage`.
+ * `errors` gathers what the page throws. `options` are those of `newPage`. With
+ * a `profileDir` the browser keeps to that profile's preferences.
  */
-export async function openInChromium(url, options) {
+export async function openInChromium(url, { profileDir, ...options } = {}) {
   const { chromium } = await import("playwright-core");
-  const executablePath = await findChromium();
-  const browser = await chromium.launch({ executablePath, args: FLAGS });
+  const launch = { executablePath: await findChromium(), args: FLAGS };
+  const browser = profileDir
+    ? await chromium.launchPersistentContext(profileDir, launch)
+    : await chromium.launch(launch);
   try {
     const page = await browser.newPage(options);
     const errors = [];

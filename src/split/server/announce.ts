@@ -24,6 +24,7 @@ export function announce(
       run: longestBatch,
       status: true,
       resume: canResume(store),
+      size: true,
       ...store.moveBody && { offset: true },
       ...context.beforeUpload && { screen: true },
     },

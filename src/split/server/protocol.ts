@@ -1,10 +1,12 @@
 // The protocol's rules: what each call does, and what it is told.
+import { codingOf } from "../../internal/http.ts";
 import { SplitError } from "../../engine/error.ts";
 import type { SplitCommitment } from "../../stores/contract.ts";
 import { canResume } from "../../stores/conventions.ts";
 import { formatEnvelope } from "../wire/envelope.ts";
 import {
   isResumable,
+  lengthInKey,
   type PacketCall,
   parseCall,
   type Query,
@@ -26,7 +28,12 @@ import {
   runHandler,
   type RunPlan,
 } from "../../engine/run_handler.ts";
-import { sendBatch, sendPacket, sendStatus } from "./send_answer.ts";
+import {
+  sendAnswerTo,
+  sendBatch,
+  sendPacket,
+  sendStatus,
+} from "./send_answer.ts";
 import { sendKept, sendRefusal } from "./unstored_answer.ts";
 
 /** Replies to one call. Throws a `SplitError` for the client to be told. */
@@ -64,13 +71,17 @@ async function takePacket(
   url: string,
   context: SplitContext,
 ): Promise<Response> {
-  refuseUnlessScripted(context.request);
+  const { request, caller } = context;
+  refuseUnlessScripted(request);
   const progress = await receivePacket(call, url, context);
   if (typeof progress === "object" && "httpStatus" in progress) {
     return sendRefusal(progress, context);
   }
+  // A client that sends a body which is encoded already knows only that length.
+  const mayBeEncoded = call.count === 1 && codingOf(request.headers);
   return await replyToProgress(progress, context, {
-    headFrom: (opened) => joinHeads(opened!, headOfCall(context.request, url)),
+    headFrom: (opened) => joinHeads(opened!, headOfCall(request, url)),
+    length: mayBeEncoded ? undefined : lengthInKey(caller.key),
     notes: {},
   });
 }
@@ -87,12 +98,14 @@ async function closeRequest(
   await readBody(context, { problem }, ({ length }) => {
     if (length > 0) throw new SplitError(problem, { status: 400 });
   });
-  const print = isResumable(caller.key)
-    ? await fingerprintRequest(call.count, context)
-    : undefined;
+  const { requestId, count } = call;
+  const notes = isResumable(caller.key)
+    ? { request: await fingerprintRequest(count, context), requestId }
+    : {};
   return await replyToProgress(await seal(call, context), context, {
     headFrom: () => headOfCall(request, url),
-    notes: { request: print },
+    length: lengthInKey(caller.key),
+    notes,
   });
 }
 
@@ -121,7 +134,9 @@ async function replyToProgress(
       ...announce(context),
     });
   }
-  if (progress === "whole") return await awaitOtherRun(context);
+  if (progress === "whole") {
+    return await awaitOtherRun(context, plan.notes.requestId);
+  }
   if (typeof progress === "string") throw refuse(progress, context.limits);
   plan.notes.boundTo = await bindingFor(context.request);
   const outcome = await runHandler(progress, plan, context);
@@ -132,13 +147,16 @@ async function replyToProgress(
 }
 
 /** Waits for the run that an earlier call began, which may end without an answer. */
-async function awaitOtherRun(context: SplitContext): Promise<Response> {
+async function awaitOtherRun(
+  context: SplitContext,
+  requestId?: number,
+): Promise<Response> {
   const { store, caller, rerunsOn } = context;
   const state = rerunsOn && await pollRun(async () => {
     const held = await store.inspect!(caller);
     return typeof held === "string" ? held : held.state;
   }, context);
-  if (state !== "receiving") return await sendPacket(context, 0);
+  if (state !== "receiving") return await sendAnswerTo(context, requestId);
   const message =
     "The handler did nothing. The request is kept for another try";
   throw new SplitError(message, { status: 503 });

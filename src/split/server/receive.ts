@@ -1,6 +1,7 @@
 // Takes in the packet that a call brings.
 import { formatOf } from "../../internal/decompress.ts";
 import { codingOf, declaredBytes } from "../../internal/http.ts";
+import { Capacity } from "../../engine/capacity.ts";
 import { SplitError } from "../../engine/error.ts";
 import type { SplitCommitment } from "../../stores/contract.ts";
 import { Fingerprint } from "../../engine/fingerprint.ts";
@@ -16,7 +17,7 @@ import { readBody } from "../../engine/read_body.ts";
 import { headOfCall } from "../../engine/head.ts";
 import { screenOpening } from "../../engine/screen.ts";
 import type { ShortAnswer } from "../../engine/short_answer.ts";
-import { tooLarge } from "../../engine/refusals.ts";
+import { changedOnTheWay, tooLarge } from "../../engine/refusals.ts";
 
 /** Stores the packet of a call to `url`, unless `beforeUpload` refuses its request. */
 export async function receivePacket(
@@ -24,7 +25,7 @@ export async function receivePacket(
   url: string,
   context: SplitContext,
 ): Promise<SplitCommitment | ShortAnswer> {
-  const { index, requestId, count, offset } = call;
+  const { index, requestId, count, offset, size } = call;
   const { caller, request, maxPackets, limits, arrivals } = context;
   const isOpen = count === Infinity;
   const checkCount = (packets: number): void => {
@@ -48,20 +49,21 @@ export async function receivePacket(
     : undefined;
   const requestLength = call.requestLength ?? lengthInKey(caller.key) ??
     (count === 1 && !coding ? declaredBytes(request.headers) : undefined);
-  const head = first
-    ? headOfCall(request, withoutExtras(url, call))
-    : undefined;
-  if (head && await needsScreening(context)) {
+  const head = headOfCall(request, withoutExtras(url, call));
+  if (first && await needsScreening(context)) {
     const refusal = await screenOpening(head, requestLength, context);
     if (refusal) return refusal;
   }
-  const intake = new Intake(context, declared, fingerprint);
+  const packets = count === undefined || isOpen ? index + 1 : count;
+  const capacity = new Capacity(context, head, packets);
+  if (first) capacity.check(requestLength);
+  const intake = new Intake(context, capacity, declared, fingerprint);
   const admission = await intake.admit({
     index,
     requestId,
     count,
     // The handler sees the head that closes an open count, so the opening one is kept only to compare.
-    head: head && (!isOpen || head.approval) ? JSON.stringify(head) : "",
+    head: first && (!isOpen || head.approval) ? JSON.stringify(head) : "",
     length: declared,
     requestLength,
     offset: index === 0 ? 0 : offset,
@@ -72,7 +74,8 @@ export async function receivePacket(
     // A later packet need not say that the count is open.
     checkCount(index);
     // Reserving too much makes the store refuse, and end the transfer, before a byte is read.
-    if (declared > limits.maxRequestBytes) await intake.reserve(declared);
+    const most = Math.min(limits.maxRequestBytes, capacity.bytes);
+    if (declared > Math.max(most, 0)) await intake.reserve(declared);
     const problem = `The packet's body broke off${
       coding ? " or is not gzip" : ""
     }`;
@@ -81,6 +84,9 @@ export async function receivePacket(
       return intake.push(chunk);
     });
     arrival.end();
+    if (size !== undefined && size !== intake.length) {
+      throw changedOnTheWay(`Packet ${index}`, size, intake.length);
+    }
     return await intake.commit();
   } catch (error) {
     arrival.end();

@@ -1,4 +1,5 @@
 // Tells a client that resumes what the server holds, so that it sends only the rest.
+import { SplitError } from "../../engine/error.ts";
 import { canResume } from "../../stores/conventions.ts";
 import { formatEnvelope } from "../wire/envelope.ts";
 import { fingerprintOf, type RequestPrint } from "../../engine/fingerprint.ts";
@@ -12,6 +13,13 @@ export async function takeOver(context: SplitContext): Promise<Response> {
   const { store, caller } = context;
   if (!canResume(store)) return await sendStatus(context);
   const held = await store.takeOver(caller, { trim: false });
+  if (held === "unknownRequest" && await store.receipt?.(caller)) {
+    throw new SplitError(
+      "The handler has answered, but the full store has dropped that answer. " +
+        "The handler was not run again",
+      { status: 410 },
+    );
+  }
   const isReceiving = typeof held === "object" && held.state === "receiving";
   return await sendList(context, 0, isReceiving ? held.requestId : undefined);
 }

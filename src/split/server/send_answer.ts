@@ -3,6 +3,7 @@ import { SplitError } from "../../engine/error.ts";
 import { credentialsPrint } from "../../engine/other_sites.ts";
 import { pollRun } from "../../engine/poll_run.ts";
 import type { SplitAnswerPacket, SplitReading } from "../../stores/contract.ts";
+import { keepsReceipts } from "../../stores/conventions.ts";
 import { type Envelope, formatEnvelope } from "../wire/envelope.ts";
 import { formatBatch } from "../wire/batch.ts";
 import { announce } from "./announce.ts";
@@ -15,19 +16,29 @@ type Summary = RunSummary & Pick<Envelope, "request">;
 /** No sequential id is this large, and hardly any random one is smaller. */
 const LEAST_SECRET_ID = 2 ** 32;
 
-/** Sends one packet in an envelope. Without a `responseId`, it first waits for a run that an earlier call began. */
+/** Sends one packet in an envelope. */
 export async function sendPacket(
   context: SplitContext,
   index: number,
-  responseId?: number,
+  responseId: number,
 ): Promise<Response> {
-  const { store, caller } = context;
-  const found = await pollRun(
-    () => store.read(caller, index, responseId),
-    context,
-  );
-  if (found === "running") throw refuse("unknownRequest", context.limits);
+  const found = await read(context, index, responseId);
   return await envelopeOf(found, index, context, responseId);
+}
+
+/** Waits for the run that an earlier call began, and sends packet 0 of its answer. */
+export async function sendAnswerTo(
+  context: SplitContext,
+  requestId: number | undefined,
+): Promise<Response> {
+  const found = await pollRun(() => read(context, 0), context);
+  // During the wait, another call may have used the key for another request.
+  const isAnothers = typeof found === "object" && requestId !== undefined &&
+    (JSON.parse(found.summary).requestId ?? requestId) !== requestId;
+  if (found === "running" || isAnothers) {
+    throw refuse("unknownRequest", context.limits);
+  }
+  return await envelopeOf(found, 0, context);
 }
 
 /** Sends up to `asked` packets from `index` on, as raw bytes. */
@@ -37,10 +48,10 @@ export async function sendBatch(
   responseId: number,
   asked: number,
 ): Promise<Response> {
-  const { store, caller, longestBatch } = context;
-  const read = async (at: number): Promise<SplitAnswerPacket> =>
-    packetOf(await store.read(caller, at, responseId), context);
-  const first = await read(index);
+  const { longestBatch } = context;
+  const readAt = async (at: number): Promise<SplitAnswerPacket> =>
+    packetOf(await read(context, at, responseId), context);
+  const first = await readAt(index);
   const summary: Summary = JSON.parse(first.summary);
   if ("message" in summary) {
     return await envelopeOf(first, index, context, responseId);
@@ -48,7 +59,7 @@ export async function sendBatch(
   await checkBinding(summary, responseId, context);
   const length = Math.min(asked, longestBatch, first.count - index) - 1;
   const rest = await Promise.all(
-    Array.from({ length }, (_, at) => read(index + 1 + at)),
+    Array.from({ length }, (_, at) => readAt(index + 1 + at)),
   );
   return formatBatch(
     { id: first.id, currentPacket: index, maxPackets: first.count },
@@ -63,7 +74,7 @@ export async function sendStatus(context: SplitContext): Promise<Response> {
   const held = await store.inspect?.(caller);
   const state = typeof held === "object" ? held.state : held;
   const found = state === undefined || state === "answered"
-    ? await store.read(caller, 0)
+    ? await read(context, 0)
     : state;
   // A store without `inspect` calls a receiving transfer unknown, but arriving packets show that it exists.
   const status = found !== "unknownRequest"
@@ -74,6 +85,29 @@ export async function sendStatus(context: SplitContext): Promise<Response> {
   return status === "receiving" || status === "running" || status === "unknown"
     ? formatEnvelope({ status, ...announce(context), arriving })
     : await envelopeOf(status, 0, context);
+}
+
+/**
+ * Reads a packet. No reply proves that its client got it, and a client that has
+ * promised a release will say so itself. Its answer therefore gives way in a full
+ * store only when the last packet has gone unasked for five minutes. The receipt
+ * that stays keeps the key from running the handler again.
+ */
+async function read(
+  { store, caller, report }: SplitContext,
+  index: number,
+  responseId?: number,
+): Promise<SplitReading> {
+  if (!caller.keepsAnswer || !keepsReceipts(store)) {
+    return await store.read(caller, index, responseId);
+  }
+  const reader = { ...caller, leavesReceipt: true };
+  const found = await store.read(reader, index, responseId);
+  if (typeof found === "object" && index === found.count - 1) {
+    const receipt = { text: "answered", isWhole: false };
+    await store.leaveReceipt(reader, receipt).catch(report);
+  }
+  return found;
 }
 
 /** `responseId` is the id that the call has named, if any. */

@@ -67,6 +67,11 @@ export function withSplitRequests<Rest extends unknown[]>(
         key,
         keepsAnswer,
       });
+      if (isResumable(key)) {
+        // Such a key may be used again, and its next transfer must not get the
+        // ids that calls about this one still name.
+        context.caller.limits = { ...context.limits, ids: "random" };
+      }
       return await replyToCall(query, { ...context, arrivals, longestBatch });
     } catch (error) {
       const { message, status } = engine.explain(error);

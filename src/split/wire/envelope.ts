@@ -23,6 +23,8 @@ export interface Announcement {
     resume?: boolean;
     /** Whether it can use each packet's offset, to keep the request in one file. */
     offset?: boolean;
+    /** Whether it checks each packet against the size that its call tells. */
+    size?: boolean;
     /** Whether it may refuse a request by its opening packet. */
     screen?: boolean;
   };

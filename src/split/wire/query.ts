@@ -22,6 +22,8 @@ export type Call =
     offset?: number;
     /** The whole request's length, on the packet that opens a count. */
     requestLength?: number;
+    /** The packet's length as its client sent it, before any compression. */
+    size?: number;
   }
   | { kind: "response"; index: number; responseId: number; batch?: number }
   | { kind: "seal"; requestId: number; count: number }
@@ -51,6 +53,7 @@ const EXTRA_NAMES = new Set([
   "splitask",
   "splitoffset",
   "splitlength",
+  "splitsize",
 ]);
 
 /** A key that starts with this promises that its client will release. */
@@ -65,7 +68,12 @@ export function keepingKey(length: number | undefined): string {
   const told = length === undefined || length >= 1e15
     ? ""
     : `length-${length}.`;
-  return KEEPING_PREFIX + told + crypto.randomUUID();
+  // A page over plain HTTP has no `crypto.randomUUID`.
+  const random = Array.from(
+    crypto.getRandomValues(new Uint32Array(4)),
+    (word) => word.toString(16).padStart(8, "0"),
+  );
+  return KEEPING_PREFIX + told + random.join("");
 }
 
 /** The request's length, if its key tells it. Such a key need not promise a release. */
@@ -162,19 +170,21 @@ export function parseCall(query: Query, mayBeOpen: boolean): Call {
   }
   const call = { kind: "packet", index: index ?? 0, requestId, count } as const;
   const offset = asCount(extra(query, "splitOffset"));
-  if (requestId !== undefined) return { ...call, offset };
+  // The index before the size tells this from an application's own parameter.
+  const [, at, bytes] =
+    /^(\d+)\.(\d+)$/.exec(extra(query, "splitSize") ?? "") ?? [];
+  const size = Number(at) === call.index ? asCount(bytes) : undefined;
+  if (requestId !== undefined) return { ...call, offset, size };
   if (word !== "open") return call;
   const requestLength = asCount(extra(query, "splitLength"));
-  return { ...call, offset, requestLength };
+  return { ...call, offset, size, requestLength };
 }
 
 /** The URL without the extra parameters that `call` was read from, as its closing call will have it. */
 export function withoutExtras(url: string, call: PacketCall): string {
-  const told = { splitOffset: call.offset, splitLength: call.requestLength };
-  for (const [name, value] of Object.entries(told)) {
-    if (value === undefined) continue;
+  for (const [name] of extrasOf(call)) {
     url = url.replace(
-      new RegExp(`^(.*)([?&])${name}=\\d+(?:&(.*))?$`, "i"),
+      new RegExp(`^(.*)([?&])${name}=[\\d.]+(?:&(.*))?$`, "i"),
       (_, before, sign, after) =>
         after === undefined ? before : before + sign + after,
     );
@@ -205,16 +215,24 @@ function queryOf(call: Call): string {
       return `getResponse=true&responseId=${call.responseId}&packet=${call.index}` +
         (call.batch ? `&splitRun=${call.batch}` : "");
     case "packet":
-      return (call.requestId === undefined
-        ? ""
-        : `requestId=${call.requestId}&`) +
-        `packet=${call.index}&maxPackets=${
-          call.count === Infinity ? "open" : call.count
-        }` + (call.offset === undefined ? "" : `&splitOffset=${call.offset}`) +
-        (call.requestLength === undefined
-          ? ""
-          : `&splitLength=${call.requestLength}`);
+      return [
+        ...call.requestId === undefined ? [] : [["requestId", call.requestId]],
+        ["packet", call.index],
+        ["maxPackets", call.count === Infinity ? "open" : call.count],
+        ...extrasOf(call),
+      ].map((pair) => pair.join("=")).join("&");
   }
+}
+
+/** The extra parameters that a packet's call has, as names and values. */
+function extrasOf(
+  { index, offset, requestLength, size }: PacketCall,
+): [string, unknown][] {
+  return Object.entries({
+    splitOffset: offset,
+    splitLength: requestLength,
+    splitSize: size === undefined ? undefined : `${index}.${size}`,
+  }).filter(([, value]) => value !== undefined);
 }
 
 function wantsResponse(parameters: Query["parameters"]): boolean {

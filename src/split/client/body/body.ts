@@ -16,8 +16,8 @@ export interface Body {
   canRewind(): boolean;
   /** Gives a range of bytes, or fewer at the end of the body. */
   read(start: number, end: number): Promise<Uint8Array>;
-  /** Gives a range in the form that is cheapest to send. A stream gives what it has after `waitMs`. */
-  payload(start: number, end: number, waitMs?: number): Promise<Payload>;
+  /** Gives a range in the form that is cheapest to send. */
+  payload(start: number, end: number): Promise<Payload>;
   cancel(): void;
 }
 

@@ -1,7 +1,7 @@
 // A stream as a `Body`. It keeps the range that was last read, so that this can be cut
 // anew.
 import { ignore } from "../../../internal/errors.ts";
-import { abortable } from "../../../internal/time.ts";
+import { abortable, within } from "../../../internal/time.ts";
 import type { Body } from "./body.ts";
 
 export class StreamBody implements Body {
@@ -32,6 +32,7 @@ export class StreamBody implements Body {
     return this.#keptStart === 0;
   }
 
+  /** Gives what it has of the range after `waitMs`. */
   read(start: number, end: number, waitMs?: number): Promise<Uint8Array> {
     let timer: ReturnType<typeof setTimeout> | undefined;
     const timeIsUp = waitMs === undefined
@@ -45,6 +46,22 @@ export class StreamBody implements Body {
   }
 
   readonly payload = this.read;
+
+  /**
+   * Gives the byte at `position`, which is in the range that was last read or
+   * just after it, or `"end"`. Gives nothing if the stream is silent for `waitMs`.
+   */
+  async peek(
+    position: number,
+    waitMs: number,
+  ): Promise<number | "end" | undefined> {
+    const known = this.#kept[position - this.#keptStart] ?? this.#rest[0];
+    if (known !== undefined) return known;
+    const coming = within(this.#hasMore(), waitMs);
+    return await abortable(coming, this.#signal) === false
+      ? "end"
+      : this.#rest[0];
+  }
 
   /** Reads the whole stream into memory. `canRewind` must hold. */
   async toBlob(): Promise<Blob> {

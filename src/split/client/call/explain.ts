@@ -10,7 +10,8 @@ const decoder = new TextDecoder();
 export function explainRefusal(status: number, message: string): string {
   const causes = /^(Request|Response) index invalid$/.test(message)
     ? ". The transfer has expired, the server has restarted, or several " +
-      "servers share this address but not a store. A full store may also have dropped it"
+      "servers share this address but not a store. A full store may also have dropped it, " +
+      "or a later call with its resumeKey may have taken it over"
     : "";
   return `The server answered ${status}: ${printable(message)}${causes}`;
 }

@@ -4,6 +4,7 @@ import type { Pace } from "../../../internal/retry.ts";
 import { sharedAbortController } from "../../../internal/time.ts";
 import type { Announcement, Envelope } from "../../wire/envelope.ts";
 import { type Call, isResumable } from "../../wire/query.ts";
+import type { Payload } from "../body/body.ts";
 import type { ClientSettings } from "../options.ts";
 import type { CallInit, Endpoint } from "./endpoint.ts";
 import { CallFailure, type CallOutcome } from "./failure.ts";
@@ -104,7 +105,7 @@ export class Session {
 
   /** Asks how far the transfer is, once. All who ask meanwhile share the one call. */
   askStatus(): Promise<CallOutcome> {
-    return this.#status ??= this.#askOnce({ kind: "status" })
+    return this.#status ??= this.askOnce({ kind: "status" })
       .finally(() => this.#status = undefined);
   }
 
@@ -125,19 +126,20 @@ export class Session {
     if (Date.now() - dueAt > LATE_MS) this.patience.progressed();
   }
 
-  #askOnce(call: Call): Promise<CallOutcome> {
+  /** Makes a call whose reply should come at once. */
+  askOnce(call: Call, body?: Payload): Promise<CallOutcome> {
     const silenceMs = Math.min(
       this.settings.stallTimeoutMs,
       LONGEST_QUESTION_MS,
     );
-    return this.call(call, { silenceMs }) as Promise<CallOutcome>;
+    return this.call(call, { silenceMs, body }) as Promise<CallOutcome>;
   }
 
   /** Asks until a reply comes. Rejects with the last `CallFailure` if none does. */
   async ask(call: Call): Promise<CallOutcome> {
     const attempts = this.patience.attempts();
     while (true) {
-      const reply = await this.#askOnce(call);
+      const reply = await this.askOnce(call);
       if (!(reply instanceof CallFailure) || reply.retry === "no") return reply;
       if (reply.refusal) this.patience.reached();
       if (!await this.backOff(attempts, reply)) throw reply;

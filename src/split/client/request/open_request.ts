@@ -5,10 +5,11 @@ import type { Envelope } from "../../wire/envelope.ts";
 import { UNKNOWN_REQUEST } from "../../../engine/refusals.ts";
 import type { PacketCall } from "../../wire/query.ts";
 import { EMPTY, lengthOf, type Payload } from "../body/body.ts";
+import { OpenCutter } from "../body/cut_packets.ts";
 import { BROWSER_CONNECTIONS } from "../browser.ts";
 import { matchesStored, type StoredPackets } from "./stored_packets.ts";
 import { CallFailure } from "../call/failure.ts";
-import { GROWN_BYTES } from "./packet_size.ts";
+import { GROWN_BYTES, isGrownLength } from "./packet_size.ts";
 import type { PacketSender } from "./packet_sender.ts";
 
 /**
@@ -49,6 +50,7 @@ export async function openTransfer(sender: PacketSender): Promise<number> {
 /** Sends the packets of one request with an open count. */
 export class OpenRequest {
   #sender: PacketSender;
+  #cutter: OpenCutter;
   #requestId: number | undefined;
   #stored: StoredPackets | undefined;
   /** The index of the packet with the body's first bytes. */
@@ -74,6 +76,7 @@ export class OpenRequest {
     stored?: StoredPackets,
   ) {
     this.#sender = sender;
+    this.#cutter = new OpenCutter(sender.body);
     this.#requestId = requestId;
     this.#stored = stored;
     this.#firstIndex = requestId === undefined ? 0 : 1;
@@ -130,7 +133,7 @@ export class OpenRequest {
     const { idleTimeoutMs = Infinity } = session.announced.limits ?? {};
     const fillMs = Math.min(idleTimeoutMs / 3, LONGEST_FILL_MS);
     const payload = await abortable(
-      body.payload(offset, offset + size, fillMs),
+      this.#cutter.cut(offset, size, fillMs),
       session.signal,
     );
     if (offset === body.size) return;
@@ -138,8 +141,9 @@ export class OpenRequest {
     this.#next = { index: index + 1, offset: offset + length };
     if (stored && stored.length > length) this.#staleEnd = index + 1;
     sender.checkLimits(body.size ?? offset + length, this.#count());
-    if (length > packetSize.bytes) this.#startGrown(place, payload);
-    else if (length <= packetSize.provenBytes || packetSize.mayGrow) {
+    if (Math.min(size, length) > packetSize.bytes) {
+      this.#startGrown(place, payload);
+    } else if (length <= packetSize.provenBytes || packetSize.mayGrow) {
       sender.track(this.#deliver(place, payload));
     } else await this.#sendAlone(place, payload);
   }
@@ -170,16 +174,19 @@ export class OpenRequest {
     const mayRefill = isDefault && body.canSeek;
     // A packet that replaces one of its own length leaves the later ones in their places.
     if (storedLength) {
-      const isGrown = mayRefill && storedLength === GROWN_BYTES;
+      const isGrown = mayRefill && isGrownLength(storedLength);
       return isGrown ? storedLength : Math.min(storedLength, bytes);
     }
     const gapSize = mayRefill && this.#stored &&
       await abortable(
-        this.#stored.sizeInGap(body, this.#next, [bytes, GROWN_BYTES]),
+        this.#stored.sizeInGap(body, this.#cutter, this.#next, [
+          bytes,
+          GROWN_BYTES,
+        ]),
         session.signal,
       );
     if (gapSize) return gapSize;
-    const isAllowed = provenBytes >= GROWN_BYTES ||
+    const isAllowed = isGrownLength(provenBytes) ||
       (this.#started >= BROWSER_CONNECTIONS - 1 && !this.#firstGrown);
     return mayGrow && isAllowed && !session.isServerBusy ? GROWN_BYTES : bytes;
   }

@@ -53,6 +53,8 @@ export class PacketRetrier {
   #session: Session;
   #stop = sharedAbortController();
   #hasRun = false;
+  /** The call that closes a resumable request, once it has left. */
+  #seal: SealCall | undefined;
   #underWay = 0;
   /** The link's time for one packet, as last seen. */
   #packetMs = 0;
@@ -116,6 +118,7 @@ export class PacketRetrier {
     const { signal } = this.#stop;
     const attempts = patience.attempts();
     if (isLast(call)) this.mayBeWhole = true;
+    if (call.kind === "seal" && session.isResumable) this.#seal = call;
     for (let breaks = 0;;) {
       const outcome = await this.#sendWatched(call, body, attempts, isGrown);
       if (!(outcome instanceof CallFailure)) {
@@ -301,7 +304,15 @@ export class PacketRetrier {
   }
 
   async #ask(signal: AbortSignal): Promise<CallOutcome> {
-    const reply = await abortable(this.#session.askStatus(), signal);
+    let reply = await abortable(this.#session.askStatus(), signal);
+    const hasEnded = reply instanceof CallFailure
+      ? reply.isFinal
+      : reply.status === "success";
+    if (hasEnded && this.#seal) {
+      // A status tells of whichever body was last sent under the `resumeKey`. The
+      // seal names this request's id, which any later sender has made invalid.
+      reply = await abortable(this.#session.askOnce(this.#seal, EMPTY), signal);
+    }
     if (reply instanceof CallFailure) return reply;
     if (reply.status === "running") this.#hasRun = true;
     // A request that is receiving again has had a run that did nothing.

@@ -1,5 +1,6 @@
 // Keeps several packets of a request under way, and reports their progress.
 import { SplitError } from "../../../engine/error.ts";
+import { PACKET_COST, TRANSFER_COST } from "../../../stores/conventions.ts";
 import type { Envelope } from "../../wire/envelope.ts";
 import type { PacketCall } from "../../wire/query.ts";
 import { type Body, lengthOf, type Payload } from "../body/body.ts";
@@ -51,10 +52,14 @@ export class PacketSender {
       length > packetSize.provenBytes && packetSize.mayShrink(length) &&
       this.body.canRewind();
     // The handler sees the URL of a first packet, unless the count is open.
-    const tellsOffset = this.session.announced.offers?.offset &&
-      (call.requestId !== undefined || call.count === Infinity);
+    const mayTell = call.requestId !== undefined || call.count === Infinity;
+    const offers = mayTell ? this.session.announced.offers : undefined;
     const reply = await retrier.deliver(
-      tellsOffset ? { ...call, offset } : call,
+      {
+        ...call,
+        ...offers?.offset && { offset },
+        ...offers?.size && { size: length },
+      },
       payload,
       isGrown,
       mayBeCapped,
@@ -110,9 +115,16 @@ export class PacketSender {
 
   /** Throws at once if the request is over a limit that the server has announced. */
   checkLimits(bytes: number, count: number): void {
+    const stored = bytes + TRANSFER_COST + count * PACKET_COST;
+    const needs = {
+      maxRequestBytes: bytes,
+      maxPackets: count,
+      maxOwnerBytes: stored,
+      maxStoredBytes: stored,
+    };
     for (const name of REQUEST_LIMITS) {
       const limit = this.session.announced.limits?.[name] ?? Infinity;
-      if ((name === "maxPackets" ? count : bytes) <= limit) continue;
+      if (needs[name] <= limit) continue;
       throw new SplitError(
         `A request of ${bytes} bytes in ${count} packets is over the server's ` +
           `limit: ${name} is ${limit}`,

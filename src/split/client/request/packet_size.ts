@@ -1,5 +1,6 @@
 // Chooses the size of packets: smaller behind a proxy's cap, and larger where that pays.
 import type { Body } from "../body/body.ts";
+import { MOST_SLACK } from "../body/cut_packets.ts";
 import { isBrowser } from "../browser.ts";
 
 const FIRST_BYTES = 1_000_000;
@@ -8,6 +9,11 @@ const LEAST_BYTES = 16_000;
 export const GROWN_BYTES = 8_000_000;
 /** Where a packet takes longer, the link is full, and larger ones would only lose more in a failure. */
 const SLOW_MS = 4000;
+
+/** Whether a packet of `length` was cut at the grown size. Text is cut a little before it. */
+export function isGrownLength(length: number): boolean {
+  return Math.abs(length - GROWN_BYTES) <= MOST_SLACK;
+}
 
 /** The size of one request's packets, over all its fresh starts. */
 export class PacketSize {

@@ -10,6 +10,7 @@ import {
 import { BLOCK_BYTES } from "../../../internal/blocks.ts";
 import { LISTED_PACKETS } from "../../wire/query.ts";
 import type { Body } from "../body/body.ts";
+import type { OpenCutter } from "../body/cut_packets.ts";
 import type { Session } from "../call/session.ts";
 
 /** A packet on the server. */
@@ -58,6 +59,7 @@ export class StoredPackets {
    */
   async sizeInGap(
     body: Body,
+    cutter: OpenCutter,
     { index, offset }: { index: number; offset: number },
     [small, grown]: [number, number],
   ): Promise<number | undefined> {
@@ -69,8 +71,10 @@ export class StoredPackets {
       this.#gap = { end };
       const missing = end - index;
       for (let grownOnes = 0; grownOnes <= missing; grownOnes++) {
-        const start = offset + grownOnes * grown +
-          (missing - grownOnes) * small;
+        let start = offset;
+        for (let left = missing; left > 0; left--) {
+          start = await cutter.endOf(start, left > grownOnes ? small : grown);
+        }
         if (!await matchesStored(body, start, after)) continue;
         this.#gap.firstGrown = end - grownOnes;
         break;
