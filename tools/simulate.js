@@ -1,8 +1,8 @@
-// `deno task simulate [--seed 1] [--count 10000] [--store NAME] [--commit HASH]`
-// plays seeds from `seed` on, until `count` transfers have been played, and
-// reports the promises that were broken. `--store` keeps to the seeds of one
-// store, and `--commit` tests that commit in place of the working tree.
-// `--trace` plays the one seed, and prints all that happens in it.
+// `deno task simulate [--seed 1] [--count 10000]` plays seeds from `seed` on,
+// until `count` transfers have been played, and reports the broken promises.
+// `--store NAME` keeps to the seeds of one store, and `--commit HASH` tests
+// that commit in place of the working tree. `--trace` plays the one seed, and
+// prints all that happens in it.
 import { parseArgs } from "../src/internal/std.ts";
 import { fakeRuntime } from "../tests/simulation/runtime.js";
 import { playSeed, storeOf, STORES } from "../tests/simulation/simulate.js";

@@ -49,7 +49,7 @@ export function drawCrowd(random, plan) {
   }));
 }
 
-/** Jobs that have an empty and healthy server to themselves, and may fill it. */
+/** Each of these has an empty, healthy server to itself, and may fill it. */
 export function drawLoneJobs(random, plan) {
   const { room } = plan;
   return Array.from({ length: room < Infinity ? 3 : 1 }, () => {

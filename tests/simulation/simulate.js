@@ -141,15 +141,15 @@ async function playToEnd(world, waitFor, start) {
  */
 async function letExpire(world, waitFor) {
   const { plan, servers } = world;
-  // A handler may outlast its call, and a dead server's run ends with its lease.
+  // A handler may outlast its call, and a dead run ends with its lease.
   const slackMs = 2 * plan.leaseMs + 10_000 * plan.pace;
   await waitFor(() => false, 3 * plan.idleTimeoutMs + slackMs);
   world.note(() => "all should have expired");
   const [server] = servers.up;
   let leftovers;
   server.process.run(async () => {
-    const { transfers, bytes } = await server.store.usage();
     const timers = servers.up.filter(({ process }) => process.timers.size > 0);
+    const { transfers, bytes } = await server.store.usage();
     await servers.backend.tidy?.(server.store);
     leftovers = [
       ...transfers > 0 ? ["a place"] : [],

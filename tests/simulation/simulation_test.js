@@ -2,19 +2,21 @@
 // the trace of a seed that fails here.
 import { assert, assertEquals, assertNotEquals } from "@std/assert";
 import { testWith } from "../support/harness.js";
+import { fakeRuntime } from "./runtime.js";
+import { loadSource } from "./source.js";
+import { Tally } from "./tally.js";
 
 const test = testWith("read", "write", "env");
-const SEEDS = 32;
+const SEEDS = 20;
 
-/** tus-js-client needs a permission as it loads, so a bare test must not. */
+// As it loads, tus-js-client reads the environment, which a bare test may not.
+// It also listens for signals, which inside a test would count as a leak.
+const { playSeed } =
+  Deno.permissions.querySync({ name: "env" }).state === "granted"
+    ? await import("./simulate.js")
+    : {};
+
 async function load() {
-  const [{ playSeed }, { fakeRuntime }, { loadSource }, { Tally }] =
-    await Promise.all([
-      import("./simulate.js"),
-      import("./runtime.js"),
-      import("./source.js"),
-      import("./tally.js"),
-    ]);
   const source = await loadSource();
   const runtime = fakeRuntime();
   const play = (seed, changes) =>

@@ -7,9 +7,9 @@ import { sendSplit } from "./split.js";
 import { sendTus } from "./tus.js";
 
 /**
- * Each gets `{ world, source, request, planned, url, headers, signal, call }`, where
- * `call(message, signal)` makes one call. It gives the answer as `{ status,
- * headers, bytes }`, or throws.
+ * Each gets `{ world, source, request, planned, url, headers, signal, call }`,
+ * where `call(message, signal)` makes one call. It gives the answer as
+ * `{ status, headers, bytes }`, or throws.
  */
 const CLIENTS = { split: sendSplit, tus: sendTus, plain: sendPlain };
 
@@ -103,7 +103,7 @@ function address(world, request, message) {
   return { ...message, request, headers, wrapper };
 }
 
-/** What Chromium adds to a `fetch` by our own page, or by one that CORS lets in. */
+/** What Chromium adds to a `fetch` by our page, or by one that CORS lets in. */
 function marksOf(plan, sender, method) {
   if (sender === "program") return {};
   const isOwn = sender === "own page";

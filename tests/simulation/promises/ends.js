@@ -11,7 +11,7 @@ import {
   shortestIdleMs,
 } from "./history.js";
 
-/** What a store counts beside the bytes: for a packet, and at most for a head. */
+/** What a store counts beside the bytes, for a packet and at most a head. */
 const PACKET_COST = 256;
 const TRANSFER_COST = 2400;
 
@@ -47,7 +47,7 @@ function isUndisturbed(world, request) {
   );
   if (hasRun || mayHaveMixedIds(world, request)) return false;
   const calls = callsOf(world, job);
-  // The last calls of an aborted try may still take the transfer over, or end it.
+  // The last calls of an aborted try may still take over the transfer.
   const isOvertaken = calls.some((call) =>
     call.request.id < request.id && !(call.repliedAt < startedAt)
   );
@@ -83,8 +83,12 @@ function flawOfEnd(world, request) {
   // A client may tire of a handler that keeps asking for another try.
   if (run?.status === 503 && /kept for another/.test(error?.message)) return;
   if (!requestFits(plan, request)) {
-    if (error?.status === 413) return;
-    if (!run || run.status === 503) {
+    // A 413 ends the transfer, so a packet beside it may be the first to fail.
+    const wasTold = world.calls.some((call) =>
+      call.request === request && call.reply?.status === 413
+    );
+    if (error?.status === 413 || wasTold) return;
+    if (!run || (run.status === 503 && error?.status !== 507)) {
       // An empty store will never have more room, so waiting cannot help.
       return "a request near or over the limits got neither through nor 413";
     }

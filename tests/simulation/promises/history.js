@@ -56,7 +56,7 @@ export function shortestIdleMs({ store, idleTimeoutMs, isRealTime }) {
   return idleTimeoutMs * (store === "bucket" || isRealTime ? 7 / 8 : 1) - 1;
 }
 
-/** Whether a transfer whose first call came at `from` may be too old at `to`. */
+/** Whether a transfer that began at `from` may be too old at `to`. */
 export const isPastLifetime = (world, from, to) =>
   to - from >= world.plan.maxLifetimeMs - 1;
 

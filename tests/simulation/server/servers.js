@@ -38,7 +38,7 @@ export class Servers {
     }
   }
 
-  /** Is told of each operation of a store, in whose midst a restart may come. */
+  /** Is told of each operation of a store, since a restart may come then. */
   beforeOperation() {
     this.#operations++;
     for (const restart of this.#world.plan.faults.restarts) {
