@@ -1,8 +1,8 @@
 // How long a request can be and still fit a store that holds nothing else. A longer
 // one would wait for room for ever, and keep others waiting, so it gets 413.
+import type { SplitPacket } from "../stores/contract.ts";
 import { PACKET_COST, transferCost } from "../stores/conventions.ts";
 import { SplitError } from "./error.ts";
-import type { RequestHead } from "./head.ts";
 import type { Context } from "./options.ts";
 
 /** The most bytes that one request can have, by the limits on stored bytes. */
@@ -11,14 +11,14 @@ export class Capacity {
   #limitName: "maxStoredBytes" | "maxOwnerBytes";
   #limit: number;
 
-  /** The request has that `head`, and at least that many `packets`. */
-  constructor({ caller, limits }: Context, head: RequestHead, packets: number) {
+  /** The request has that stored `head`, and at least that many `packets`. */
+  constructor({ caller, limits }: Context, head: string, packets: number) {
     const isQuota = caller.owner !== undefined &&
       limits.maxOwnerBytes < limits.maxStoredBytes;
     this.#limitName = isQuota ? "maxOwnerBytes" : "maxStoredBytes";
     this.#limit = limits[this.#limitName];
     // A packet is admitted before its bytes are counted, so one more must fit.
-    const bookkeeping = transferCost(caller, JSON.stringify(head)) +
+    const bookkeeping = transferCost(caller, head) +
       (packets + 1) * PACKET_COST;
     this.bytes = this.#limit - bookkeeping;
   }
@@ -36,6 +36,27 @@ export class Capacity {
       { status: 413 },
     );
   }
+}
+
+/**
+ * Ends a request that has been refused room for a packet of `length` bytes, and
+ * throws, if no other transfer is to blame. While a count is open, only the store
+ * knows how many packets there are, so an earlier `Capacity` may have been too large.
+ */
+export async function endIfOverCapacity(
+  { index, requestId }: SplitPacket,
+  length: number,
+  context: Context,
+): Promise<void> {
+  const { store, caller } = context;
+  const held = await store.inspect?.(caller, { start: index, end: index + 1 });
+  if (typeof held !== "object" || held.state !== "receiving") return;
+  // A packet that replaces another needs no more room than that one had.
+  if (held.requestId !== requestId || held.packets.length > 0) return;
+  const capacity = new Capacity(context, held.head, held.count);
+  if (held.bytes + length <= capacity.bytes) return;
+  await store.release(caller);
+  throw capacity.refusal();
 }
 
 /** Says that a request can never fit the store. */

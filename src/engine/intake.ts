@@ -1,6 +1,6 @@
 // One packet on its way into the store. Each chunk is counted against the limits before it is kept.
 import { ignore } from "../internal/errors.ts";
-import type { Capacity } from "./capacity.ts";
+import { type Capacity, endIfOverCapacity } from "./capacity.ts";
 import { SplitError } from "./error.ts";
 import type {
   SplitAdmission,
@@ -23,6 +23,7 @@ export class Intake {
   #capacity: Capacity;
   #expected: number;
   #fingerprint: Fingerprint | undefined;
+  #packet: SplitPacket | undefined;
   #reserved = 0;
   #buffer: PacketBuffer;
 
@@ -52,8 +53,11 @@ export class Intake {
   /** Asks the store to take the packet. */
   async admit(packet: SplitPacket): Promise<SplitAdmission> {
     const { store, caller } = this.#context;
+    this.#packet = packet;
     try {
-      return await store.admit(caller, this.name, packet);
+      const admission = await store.admit(caller, this.name, packet);
+      await this.#checkRoom(admission, 0);
+      return admission;
     } catch (error) {
       // A step that seems to fail may have taken effect.
       await this.abandon(error);
@@ -75,6 +79,7 @@ export class Intake {
     if (outcome === "maxRequestBytes" && isCapped) {
       throw this.#capacity.refusal();
     }
+    await this.#checkRoom(outcome, this.#reserved + bytes);
     if (outcome !== "reserved") throw refuse(outcome, caller.limits);
     this.#reserved += bytes;
   }
@@ -108,6 +113,12 @@ export class Intake {
   async abandon(error?: unknown): Promise<void> {
     await this.#buffer.free();
     await abandon(this.name, error, this.#context);
+  }
+
+  async #checkRoom(outcome: string, length: number): Promise<void> {
+    if (outcome !== "maxStoredBytes" && outcome !== "maxOwnerBytes") return;
+    if (this.#packet!.count !== Infinity) return;
+    await endIfOverCapacity(this.#packet!, length, this.#context);
   }
 }
 

@@ -91,7 +91,7 @@ export function capacityOf(
   context: Context,
 ): Capacity {
   const toCome = Math.max(Math.ceil((length - offset) / PACKET_BYTES), 1);
-  const capacity = new Capacity(context, head, count + toCome);
+  const capacity = new Capacity(context, JSON.stringify(head), count + toCome);
   capacity.check(length);
   return capacity;
 }

@@ -55,15 +55,16 @@ export async function receivePacket(
     if (refusal) return refusal;
   }
   const packets = count === undefined || isOpen ? index + 1 : count;
-  const capacity = new Capacity(context, head, packets);
+  // The handler sees the head that closes an open count, so the opening one is kept only to compare.
+  const stored = !isOpen || head.approval ? JSON.stringify(head) : "";
+  const capacity = new Capacity(context, stored, packets);
   if (first) capacity.check(requestLength);
   const intake = new Intake(context, capacity, declared, fingerprint);
   const admission = await intake.admit({
     index,
     requestId,
     count,
-    // The handler sees the head that closes an open count, so the opening one is kept only to compare.
-    head: first && (!isOpen || head.approval) ? JSON.stringify(head) : "",
+    head: first ? stored : "",
     length: declared,
     requestLength,
     offset: index === 0 ? 0 : offset,

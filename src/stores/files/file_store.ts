@@ -173,12 +173,6 @@ export class FileStore extends LocalStore<FileSpan>
     }
   }
 
-  /** See {@linkcode SplitStore.abandon}. */
-  override async abandon(caller: SplitCaller, intake: string): Promise<void> {
-    this.#requests.close(intake, false);
-    await super.abandon(caller, intake);
-  }
-
   /** See {@linkcode SplitStore.seal}. */
   override async seal(
     caller: SplitCaller,

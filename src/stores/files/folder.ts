@@ -77,6 +77,8 @@ export class Folder implements Journal<FileSpan> {
   readonly notes: NoteFiles = new NoteFiles(this.pathOf.bind(this));
   /** Finds a transfer's body file. Whoever keeps those files sets this. */
   bodyOf: (transfer: Transfer) => BodyListener | undefined = () => undefined;
+  /** Closes and removes what an intake has written. Whoever writes that sets this. */
+  dropIntake: (name: string) => void = ignore;
   #freeLock: Unlock;
   isClosed = false;
   #closing: Promise<void> | undefined;

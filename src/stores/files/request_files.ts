@@ -32,6 +32,7 @@ export class RequestFiles {
     this.#context = { folder, registry, uncountedGaps: 0 };
     this.#reclaimer = new GapReclaimer(this.#context);
     folder.bodyOf = (transfer) => this.#bodies.get(transfer);
+    folder.dropIntake = (name) => this.close(name, false);
   }
 
   /** Counts the packets that an earlier process left. Their bytes are checked when the transfer is next used. */

@@ -157,6 +157,7 @@ export class Registry<Bytes extends Sized = Sized> {
   abandon(name: string): void {
     const intake = this.intakes.get(name);
     if (!intake) return;
+    this.journal?.dropIntake(name);
     this.closeIntake(intake);
     const { state, packets, intakes } = intake.transfer;
     if (state === "receiving" && packets.size + intakes.size === 0) {
@@ -182,9 +183,16 @@ export class Registry<Bytes extends Sized = Sized> {
     const now = Date.now();
     if (Math.abs(now - this.#sweptAt) < SWEEP_MS) return;
     this.#sweptAt = now;
-    for (const { name, heartbeat, transfer } of this.intakes.values()) {
+    for (const intake of this.intakes.values()) {
+      const { name, heartbeat, transfer } = intake;
       const { idleTimeoutMs } = transfer.caller.limits;
-      if (heartbeat?.hasStopped(idleTimeoutMs)) this.abandon(name);
+      // No packet goes on arriving for so long after its transfer has ended, so
+      // the step that should have abandoned this one has failed.
+      const isLeftOver = transfer.state === "ended" &&
+        now - transfer.activeAt > 2 * idleTimeoutMs;
+      if (isLeftOver || heartbeat?.hasStopped(idleTimeoutMs)) {
+        this.abandon(name);
+      }
     }
     for (const transfer of this.#byName.values()) {
       if (!this.isLive(transfer) || transfer.state !== "running") continue;

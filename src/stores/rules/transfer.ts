@@ -117,6 +117,7 @@ export interface Journal<Bytes extends Sized> {
   saveReopened(transfer: Transfer, requestId: number): void;
   saveAnswer(transfer: Transfer, answer: FinishedAnswer<Bytes>): void;
   dropPacket(transfer: Transfer, index: number, bytes: Bytes): void;
+  dropIntake(name: string): void;
   dropTransfer(transfer: Transfer): void;
 }
 
