@@ -3,7 +3,7 @@ import { signalOfCut } from "../internal/body_end.ts";
 import { SplitError } from "./error.ts";
 import { CREDENTIALS } from "./head.ts";
 import type { SplitCaller } from "../stores/contract.ts";
-import { NoRoom } from "../stores/conventions.ts";
+import { canResume, NoRoom } from "../stores/conventions.ts";
 import {
   type Context,
   resolveSettings,
@@ -58,11 +58,14 @@ export class Engine<Rest extends unknown[]> {
     // `@hono/node-server` passes Node's request in its second argument.
     const wasReadInNode = (rest as NodeBindings[])
       .some((argument) => argument?.incoming?.readableDidRead);
+    const { store, rerunsOn } = settings;
+    const mayReopen = (rerunsOn || beforeUpload) && store.reopen &&
+      canResume(store);
     const caller = {
       owner: owner && await identify(() => owner(request, ...rest), settings),
       path: pathOf(request),
       limits: settings.limits,
-      ...settings.rerunsOn && { mayReopen: true },
+      ...mayReopen && { mayReopen },
       ...secret,
     };
     return {

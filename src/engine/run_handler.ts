@@ -156,7 +156,17 @@ async function produceAnswer(
   };
   const opened = whole.head ? JSON.parse(whole.head) as RequestHead : undefined;
   const head = plan.headFrom(opened);
-  const refusal = await screenWhole(head, opened, whole.bytes, context);
+  // A plain client repeats a request of one packet as a new one, so keeping that is no use.
+  const mayKeep = context.caller.mayReopen &&
+    (context.caller.key !== undefined || whole.count > 1);
+  let refusal: Response | undefined;
+  try {
+    refusal = await screenWhole(head, opened, whole.bytes, context);
+  } catch (error) {
+    // A hook that has failed has refused nothing, so a long upload is not lost to it.
+    if (!mayKeep || !(error instanceof SplitError)) throw error;
+    return await readShortAnswer(new Response(error.message, error));
+  }
   if (!refusal && plan.length !== undefined && plan.length !== whole.bytes) {
     throw changedOnTheWay("The request", plan.length, whole.bytes);
   }
@@ -165,10 +175,7 @@ async function produceAnswer(
   const { body } = request;
   const { response, mayRerun } = await callHandler(request, refusal, context)
     .catch(handlerFailed);
-  // A plain client repeats a request of one packet as a new one, so keeping that is no use.
-  if (mayRerun && (context.caller.key !== undefined || whole.count > 1)) {
-    return await readShortAnswer(response, signal);
-  }
+  if (mayRerun && mayKeep) return await readShortAnswer(response, signal);
   const { headers, reader, ownsChunks } = await openAnswer(response, signal)
     .catch(handlerFailed);
   const cancel = (): void => void reader?.cancel().catch(ignore);

@@ -99,3 +99,27 @@ Deno.test("a caller who is refused stores nothing, not even by a release", async
   const { message } = await site.call(`maxPackets=1&splitKey=${KEY}`);
   assertEquals([message, site.seen], ["Request index invalid", []]);
 });
+
+Deno.test("a hook that fails at the end costs no upload", async () => {
+  for (const [name, send] of Object.entries(WAYS)) {
+    const store = new MemoryStore();
+    let failures = 1;
+    const restarted = twoSites({
+      store,
+      beforeUpload() {
+        if (failures-- > 0) throw new Error("The database is down");
+      },
+      onError() {},
+    });
+    const statuses = [];
+    const twice = (method) => async (...args) => {
+      const { code, status } = await restarted[method](...args);
+      statuses.push(code ?? status);
+      return await restarted[method](...args);
+    };
+    const opener = twoSites({ store, beforeUpload() {} });
+    await send({}, {}, opener, { call: twice("call"), fetch: twice("fetch") });
+    assertEquals(statuses, [name === "tus" ? 500 : 503], name);
+    assertEquals(restarted.seen.length, 1, name);
+  }
+});

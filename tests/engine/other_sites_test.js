@@ -3,6 +3,7 @@ import { assert, assertEquals, assertMatch } from "@std/assert";
 import { MemoryStore, splitFetch } from "../../mod.ts";
 import { BucketStore } from "../../src/stores/bucket/mod.ts";
 import { MemoryBodies } from "../support/bucket.js";
+import { callerWith, startRun } from "../support/redis.js";
 import { KEY } from "../support/split.js";
 import {
   CREDENTIALS,
@@ -338,4 +339,21 @@ Deno.test("a server may pass a form's headers on with splitFetch", async () => {
   const response = await splitFetch(`${SITE}/account`, init);
   await response.text();
   assertEquals([response.status, site.seen.length], [200, 1]);
+});
+
+Deno.test("a stored answer stays bound to its cookie in every later version", async () => {
+  const store = new MemoryStore();
+  const caller = callerWith(KEY, { path: "/account" });
+  const transfer = await startRun(store, caller);
+  await store.append(caller, transfer, [new Uint8Array([97])]);
+  const summary =
+    '{"httpStatus":200,"headers":[],"binary":false,"boundTo":"8cJZhPXMGR03RDrgxYmOf3Ja"}';
+  await store.finish(caller, transfer, { summary, failed: false });
+  const ask = (cookie) =>
+    twoSites({ store })
+      .call(`${ASIDE}&splitAsk=status&splitKey=${KEY}`, "GET", { cookie });
+  assertEquals([(await ask("s=1")).packet, (await ask("s=2")).code], [
+    "a",
+    400,
+  ]);
 });

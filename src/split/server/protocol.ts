@@ -151,8 +151,8 @@ async function awaitOtherRun(
   context: SplitContext,
   requestId?: number,
 ): Promise<Response> {
-  const { store, caller, rerunsOn } = context;
-  const state = rerunsOn && await pollRun(async () => {
+  const { store, caller } = context;
+  const state = caller.mayReopen && await pollRun(async () => {
     const held = await store.inspect!(caller);
     return typeof held === "string" ? held : held.state;
   }, context);
