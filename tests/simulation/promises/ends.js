@@ -7,6 +7,7 @@ import {
   callsOf,
   isHonest,
   isPastLifetime,
+  keyOf,
   mayHaveMixedIds,
   shortestIdleMs,
 } from "./history.js";
@@ -52,6 +53,13 @@ function isUndisturbed(world, request) {
     call.request.id < request.id && !(call.repliedAt < startedAt)
   );
   if (isOvertaken) return false;
+  // An upload that an earlier try has left behind holds its room too.
+  const ownKeys = calls.filter((call) => call.request === request).map(keyOf);
+  const isLeftBehind = (call) =>
+    call.arrivedAt < startedAt && keyOf(call) && !ownKeys.includes(keyOf(call));
+  if (plan.isTight && job.client === "tus" && calls.some(isLeftBehind)) {
+    return false;
+  }
   // A run may be cut off by a fault even before its handler is called.
   const wasInterrupted = calls[0]?.arrivedAt < world.lastFaultAt &&
     [423, 500].includes(request.error?.status);

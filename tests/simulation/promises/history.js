@@ -33,15 +33,21 @@ export const isRelease = ({ query, method }) =>
 export const wasFull = ({ reply }) =>
   reply?.status === 503 && text(reply.bytes).includes("is full");
 
-/** Whether the upload of `run` has failed, and has since ended for that. */
-export function hasFailureEnded(world, run, at) {
-  const key = keyOf(run.call);
-  return run.request.job.client === "tus" &&
-    callsOf(world, run.request.job).some((call) =>
-      keyOf(call) === key && call.method !== "HEAD" &&
-      call.reply?.status >= 400 && call.repliedAt > run.startedAt &&
-      at - Math.max(call.arrivedAt, run.startedAt) >= TOLD_FAILURE_MS
-    );
+/** Whether the upload of the call `own` has failed, and so ended by `at`. */
+export function hasFailureEnded(world, own, at) {
+  const { job } = own.request;
+  if (job.client !== "tus") return false;
+  const calls = callsOf(world, job).filter((call) =>
+    keyOf(call) === keyOf(own)
+  );
+  const run = world.runs.findLast(({ call }) => calls.includes(call));
+  return calls.some(({ method, reply, arrivedAt, repliedAt }) => {
+    // A hook that refuses the whole upload fails it without a run.
+    const isFailure = repliedAt > run?.startedAt
+      ? reply.status >= 400
+      : [403, 500].includes(reply?.status);
+    return isFailure && method !== "HEAD" && at - arrivedAt >= TOLD_FAILURE_MS;
+  });
 }
 
 /** Whether a `MemoryStore` was lost between two moments. */

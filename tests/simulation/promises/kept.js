@@ -119,5 +119,5 @@ function mayBeGone(world, transfer, receipt, call) {
       isRelease(other) || other.reply?.status === 413
     ) ||
     (plan.isTight && mayGiveWay) ||
-    (run && hasFailureEnded(world, run, to));
+    hasFailureEnded(world, call, to);
 }

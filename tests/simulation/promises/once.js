@@ -13,6 +13,8 @@ import {
   wasLost,
 } from "./history.js";
 
+const HEARTBEAT_MS = 500;
+
 export function* once(world) {
   const runs = world.runs.filter(({ request }) => isHonest(request));
   for (const later of runs) {
@@ -73,14 +75,15 @@ function hasEditedBetween(world, earlier, { request }) {
 function isForgotten(world, earlier, later) {
   const { job } = later.request;
   if (wasLost(world, earlier.startedAt, later.startedAt)) return true;
-  const endedAt = Math.min(
-    endOf(world, earlier),
-    earlier.abortedAt ?? Infinity,
-  );
+  // A run learns only at its next heartbeat that it has been cut off.
+  const { store, leaseMs } = world.plan;
+  const noticeMs = HEARTBEAT_MS + (store === "bucket" ? leaseMs / 4 : 0);
+  const cutAt = (earlier.abortedAt ?? Infinity) - noticeMs;
+  const endedAt = Math.min(endOf(world, earlier), cutAt);
   // Answers and markers both last for the idle timeout.
   if (later.startedAt - endedAt >= shortestIdleMs(world.plan)) return true;
   if (wasCutOff(earlier)) return false;
-  if (hasFailureEnded(world, earlier, later.startedAt)) return true;
+  if (hasFailureEnded(world, earlier.call, later.startedAt)) return true;
   // An answer ends with its transfer's life. Its marker then stops a late copy
   // of a call, but not a client that comes back to start afresh.
   const mayStartAfresh = job.client === "tus" || job.options.resumeKey;
