@@ -1,5 +1,7 @@
 // What both wrappers start from: the checked options, and the caller of each call.
 import { signalOfCut } from "../internal/body_end.ts";
+import { ignore } from "../internal/errors.ts";
+import { isReadMethod } from "../internal/http.ts";
 import { SplitError } from "./error.ts";
 import { CREDENTIALS } from "./head.ts";
 import type { SplitCaller } from "../stores/contract.ts";
@@ -48,7 +50,7 @@ export class Engine<Rest extends unknown[]> {
     secret: Pick<SplitCaller, "key" | "keepsAnswer">,
   ): Promise<Context> {
     // The client may cancel while `owner` or the store is at work.
-    if (!["GET", "HEAD"].includes(request.method)) signalOfCut(request);
+    if (!isReadMethod(request.method)) signalOfCut(request);
     const [settings, handler, owner, beforeUpload] = [
       this.settings,
       this.#handler,
@@ -79,12 +81,13 @@ export class Engine<Rest extends unknown[]> {
       beforeUpload: beforeUpload && ((head) => beforeUpload(head, ...rest)),
       async isOwnedByCredentials() {
         if (!owner) return false;
-        const anonymous = withoutCredentials(request);
-        try {
-          return String(await owner(anonymous, ...rest)) !== caller.owner;
-        } catch {
-          return true;
-        }
+        // An `owner` that looks up the original `Request` fails on any copy, so
+        // a copy with the credentials must first give the caller's name.
+        const givesName = async (dropped: string[]): Promise<boolean> =>
+          String(await owner(without(dropped, request), ...rest)) ===
+            caller.owner;
+        return await givesName([]).catch(ignore) === true &&
+          !await givesName(CREDENTIALS).catch(ignore);
       },
     };
   }
@@ -120,8 +123,9 @@ function pathOf({ url }: Request): string {
   }
 }
 
-function withoutCredentials({ url, method, headers }: Request): Request {
-  const kept = [...headers].filter(([name]) => !CREDENTIALS.includes(name));
+/** A copy of a request's head, without the headers of these `names`. */
+function without(names: string[], { url, method, headers }: Request): Request {
+  const kept = [...headers].filter(([name]) => !names.includes(name));
   return new Request(url, { method, headers: kept });
 }
 

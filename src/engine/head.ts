@@ -1,6 +1,10 @@
 // A request's method, URL and headers, as a store keeps them.
 import { SplitError } from "./error.ts";
-import { ambientCredentials, mayBeBorrowed } from "./other_sites.ts";
+import {
+  ambientCredentials,
+  CLIENT_HEADER,
+  mayBeBorrowed,
+} from "./other_sites.ts";
 
 /** A request without its body. It is stored as JSON, so it is part of a store's format. */
 export interface RequestHead {
@@ -37,7 +41,9 @@ export function headOfCall(
   { method, headers }: Request,
   url: string,
 ): RequestHead {
-  const kept = [...headers].filter(([name]) => !PACKET_HEADERS.test(name));
+  const kept = [...headers].filter(([name]) =>
+    !PACKET_HEADERS.test(name) && name !== CLIENT_HEADER
+  );
   return { method, url, headers: kept };
 }
 
@@ -51,8 +57,8 @@ export function joinHeads(opened: RequestHead, own: RequestHead): RequestHead {
     ...head,
     headers: new Headers(head.headers),
   }));
-  const ambient = ambientCredentials(last.headers);
-  const hasChanged = ambient !== ambientCredentials(first.headers);
+  const ambient = ambientCredentials(last);
+  const hasChanged = ambient !== ambientCredentials(first);
   if (hasChanged && (mayBeBorrowed(first) || mayBeBorrowed(last))) {
     return withoutJoining(opened, own);
   }
@@ -82,7 +88,8 @@ function withoutJoining(opened: RequestHead, own: RequestHead): RequestHead {
   if (opened.method !== own.method) {
     throw new SplitError(
       `A call that another site may have caused cannot finish a ${opened.method} ` +
-        "that was begun with other cookies or another login",
+        "that was begun with other cookies or another login. Send the last packet " +
+        "or PATCH again, from the site's own origin",
       { status: 403 },
     );
   }

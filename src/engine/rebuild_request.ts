@@ -1,5 +1,6 @@
 // Joins a stored head and its packets into the request that the handler gets.
 import { ignore } from "../internal/errors.ts";
+import { isReadMethod } from "../internal/http.ts";
 import type { SplitWholeRequest } from "../stores/contract.ts";
 import { transferEnded } from "../stores/conventions.ts";
 import { SplitError } from "./error.ts";
@@ -27,7 +28,7 @@ export function rebuildRequest(
   const { store, caller, rerunsOn } = context;
   const { method } = head;
   const headers = new Headers(head.headers);
-  if (method === "GET" || method === "HEAD") {
+  if (isReadMethod(method)) {
     if (whole.bytes === 0) return requestOfHead(head, { headers, signal });
     throw new SplitError(`A ${method} request cannot have a body`, {
       status: 400,

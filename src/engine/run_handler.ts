@@ -9,6 +9,7 @@ import { SplitError } from "./error.ts";
 import { changedOnTheWay, refuse } from "./refusals.ts";
 import { rebuildRequest, takenBodies } from "./rebuild_request.ts";
 import type { RequestHead } from "./head.ts";
+import type { Binding } from "./other_sites.ts";
 import { screenWhole } from "./screen.ts";
 import { readShortAnswer, type ShortAnswer } from "./short_answer.ts";
 import { storeAnswer } from "./store_answer.ts";
@@ -27,8 +28,7 @@ export type RunSummary =
 /** What a wrapper must still know of a request once its packets are gone. */
 export interface RunNotes {
   request?: unknown;
-  /** The fingerprint of the credentials that the answer is bound to. */
-  boundTo?: string;
+  binding?: Binding;
   /** The id under which a request was closed, if calls can take its key over. */
   requestId?: number;
 }

@@ -1,6 +1,7 @@
 // Asks `beforeUpload` whether a request may be stored, and may reach the handler.
 import { show } from "../internal/check_option.ts";
 import { ignore } from "../internal/errors.ts";
+import { isReadMethod } from "../internal/http.ts";
 import { SplitError } from "./error.ts";
 import { isSameHead, type RequestHead, requestOfHead } from "./head.ts";
 import type { Context } from "./options.ts";
@@ -63,9 +64,8 @@ async function ask(
   length: number | undefined,
   { beforeUpload, report }: Context,
 ): Promise<Response | undefined> {
-  const { method } = head;
   const headers = new Headers(head.headers);
-  if (length !== undefined && method !== "GET" && method !== "HEAD") {
+  if (length !== undefined && !isReadMethod(head.method)) {
     headers.set("content-length", String(length));
   }
   try {

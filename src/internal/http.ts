@@ -23,6 +23,11 @@ export function declaredBytes(headers: Headers): number | undefined {
   return text !== null && /^\d+$/.test(text) ? Number(text) : undefined;
 }
 
+/** Whether this is GET or HEAD, which have no body, and which a link can cause. */
+export function isReadMethod(method: string): boolean {
+  return method === "GET" || method === "HEAD";
+}
+
 /** Whether a response with this status never has a body. */
 export function isNullBodyStatus(status: number): boolean {
   return status === 204 || status === 205 || status === 304;

@@ -64,8 +64,9 @@ export function forbidCaching(response: Response): Response {
  */
 export function disarm(response: Response): Response {
   const { headers } = response;
-  headers.delete("set-cookie");
-  headers.delete("clear-site-data");
+  for (const name of ["set-cookie", "clear-site-data", "refresh"]) {
+    headers.delete(name);
+  }
   headers.append("content-security-policy", "sandbox");
   headers.set("x-content-type-options", "nosniff");
   return response;

@@ -1,4 +1,5 @@
 // Tells the calls of tus and the draft from ordinary requests, and names uploads.
+import { isReadMethod } from "../internal/http.ts";
 import type { Dialect } from "./dialect.ts";
 import { draftOf, DRAFTS, readFlag, VERSION_HEADER } from "./draft.ts";
 import { PARAMETER } from "./location.ts";
@@ -56,7 +57,7 @@ export function recognise(request: Request): UploadCall | undefined {
 
 /** Whether this is a GET or HEAD with no header of either protocol, as a link makes. */
 export function isBareRead({ method, headers }: Request): boolean {
-  return (method === "GET" || method === "HEAD") &&
+  return isReadMethod(method) &&
     !headers.has("tus-resumable") && !headers.has(VERSION_HEADER);
 }
 

@@ -32,6 +32,15 @@ function* everyLure() {
       yield { name, method, headers: { ...marks, ...credentials } };
     }
   }
+  yield {
+    name: "a link to which a service worker adds a token",
+    method: "GET",
+    headers: {
+      "sec-fetch-mode": "same-origin",
+      "sec-fetch-site": "same-origin",
+      authorization: "Bearer SECRET",
+    },
+  };
 }
 
 /** Gives all that the other site's server can learn with `key` and some guesses. */
@@ -83,6 +92,8 @@ Deno.test("no other site reads an answer that its visitor's credentials earned",
     { ids: "sequential" },
     { owner: () => "one address" },
     { owner: ({ headers }) => headers.get("x-api-key") ?? "" },
+    // Bun knows an address only for the Request that it has made.
+    { owner: (request) => request.connection.address },
   ];
   let lent = 0;
   for (const lure of everyLure()) {
@@ -347,7 +358,7 @@ Deno.test("a stored answer stays bound to its cookie in every later version", as
   const transfer = await startRun(store, caller);
   await store.append(caller, transfer, [new Uint8Array([97])]);
   const summary =
-    '{"httpStatus":200,"headers":[],"binary":false,"boundTo":"8cJZhPXMGR03RDrgxYmOf3Ja"}';
+    '{"httpStatus":200,"headers":[],"binary":false,"binding":{"credentials":"8cJZhPXMGR03RDrgxYmOf3Ja","isIdSecret":true}}';
   await store.finish(caller, transfer, { summary, failed: false });
   const ask = (cookie) =>
     twoSites({ store })
@@ -356,4 +367,37 @@ Deno.test("a stored answer stays bound to its cookie in every later version", as
     "a",
     400,
   ]);
+});
+
+Deno.test("the answer to a GET is read while its cookies change", async () => {
+  const marks = { "sec-fetch-site": "same-origin" };
+  for (const ids of ["random", "sequential"]) {
+    for (const resumeKey of [undefined, "key"]) {
+      for (const losesAnswer of [false, true]) {
+        const site = twoSites({ ids });
+        let losses = Number(losesAnswer);
+        const loses = () => site.seen.length > 0 && losses-- > 0;
+        const fetch = renewing(site, marks, loses);
+        const response = await splitFetch(`${SITE}/account`, {
+          resumeKey,
+          fetch,
+        });
+        assertMatch(await response.text(), /^(user=ann; s=\d+,){9}$/);
+        assertEquals(Object.keys(site.seen[0].headers), [
+          "cookie",
+          "sec-fetch-site",
+          "x-guard",
+        ]);
+      }
+    }
+  }
+  // Other clients lack our header, but name the answer by its id.
+  for (
+    const [ids, key] of [["random", ""], ["sequential", `&splitKey=${KEY}`]]
+  ) {
+    const site = twoSites({ ids });
+    const { id } = await site.call(`maxPackets=1${key}`, "GET", CREDENTIALS[0]);
+    const query = `getResponse=true&responseId=${id}&packet=1${key}`;
+    assertEquals((await site.call(query)).code, 200);
+  }
 });

@@ -60,7 +60,9 @@ export function twoSites({ answer, ...given } = {}) {
       headers,
       body: method === "GET" ? undefined : body,
     });
-    return await serve(request);
+    return await serve(
+      Object.assign(request, { connection: { address: "::1" } }),
+    );
   };
   /** Makes a call, and gives its envelope, with the status as `code`. */
   const call = async (query, method = "GET", headers = {}, body = "") => {

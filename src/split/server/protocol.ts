@@ -1,7 +1,10 @@
 // The protocol's rules: what each call does, and what it is told.
 import { codingOf } from "../../internal/http.ts";
 import { SplitError } from "../../engine/error.ts";
-import type { SplitCommitment } from "../../stores/contract.ts";
+import type {
+  SplitCommitment,
+  SplitWholeRequest,
+} from "../../stores/contract.ts";
 import { canResume } from "../../stores/conventions.ts";
 import { formatEnvelope } from "../wire/envelope.ts";
 import {
@@ -16,7 +19,12 @@ import { announce } from "./announce.ts";
 import type { SplitContext } from "./context.ts";
 import { readBody } from "../../engine/read_body.ts";
 import { headOfCall, joinHeads } from "../../engine/head.ts";
-import { bindingFor, refuseUnlessScripted } from "../../engine/other_sites.ts";
+import {
+  type Binding,
+  credentialsPrint,
+  needsBinding,
+  refuseUnlessScripted,
+} from "../../engine/other_sites.ts";
 import { wouldAdmit } from "../../engine/screen.ts";
 import { pollRun } from "../../engine/poll_run.ts";
 import { receivePacket } from "./receive.ts";
@@ -138,12 +146,24 @@ async function replyToProgress(
     return await awaitOtherRun(context, plan.notes.requestId);
   }
   if (typeof progress === "string") throw refuse(progress, context.limits);
-  plan.notes.boundTo = await bindingFor(context.request);
-  const outcome = await runHandler(progress, plan, context);
+  const notes = { ...plan.notes, binding: await bindingFor(progress, context) };
+  const outcome = await runHandler(progress, { ...plan, notes }, context);
   if (typeof outcome === "object") return sendKept(outcome, context);
   return await sendPacket(context, 0, outcome).catch((error) => {
     throw lostAnswer(error, context);
   });
+}
+
+async function bindingFor(
+  { count }: SplitWholeRequest,
+  { request, caller: { key, limits } }: SplitContext,
+): Promise<Binding | undefined> {
+  if (!needsBinding(request)) return undefined;
+  // Without a key, a bucket derives the answer's id from the request's, which
+  // the sender of an earlier packet knows.
+  const isIdSecret = limits.ids === "random" &&
+    (key !== undefined || count === 1);
+  return { credentials: await credentialsPrint(request), isIdSecret };
 }
 
 /** Waits for the run that an earlier call began, which may end without an answer. */

@@ -1,6 +1,5 @@
 // Replies that carry a stored answer, or say how far it has come.
-import { SplitError } from "../../engine/error.ts";
-import { credentialsPrint } from "../../engine/other_sites.ts";
+import { checkBinding } from "../../engine/other_sites.ts";
 import { pollRun } from "../../engine/poll_run.ts";
 import type { SplitAnswerPacket, SplitReading } from "../../stores/contract.ts";
 import { keepsReceipts } from "../../stores/conventions.ts";
@@ -13,9 +12,6 @@ import type { RunSummary } from "../../engine/run_handler.ts";
 
 type Summary = RunSummary & Pick<Envelope, "request">;
 
-/** No sequential id is this large, and hardly any random one is smaller. */
-const LEAST_SECRET_ID = 2 ** 32;
-
 /** Sends one packet in an envelope. */
 export async function sendPacket(
   context: SplitContext,
@@ -23,7 +19,7 @@ export async function sendPacket(
   responseId: number,
 ): Promise<Response> {
   const found = await read(context, index, responseId);
-  return await envelopeOf(found, index, context, responseId);
+  return await envelopeOf(found, index, context, true);
 }
 
 /** Waits for the run that an earlier call began, and sends packet 0 of its answer. */
@@ -54,9 +50,9 @@ export async function sendBatch(
   const first = await readAt(index);
   const summary: Summary = JSON.parse(first.summary);
   if ("message" in summary) {
-    return await envelopeOf(first, index, context, responseId);
+    return await envelopeOf(first, index, context, true);
   }
-  await checkBinding(summary, responseId, context);
+  if (summary.binding) await checkBinding(summary.binding, true, context);
   const length = Math.min(asked, longestBatch, first.count - index) - 1;
   const rest = await Promise.all(
     Array.from({ length }, (_, at) => readAt(index + 1 + at)),
@@ -110,16 +106,16 @@ async function read(
   return found;
 }
 
-/** `responseId` is the id that the call has named, if any. */
+/** `namesId` says whether the call has asked for the answer by its id. */
 async function envelopeOf(
   found: SplitReading,
   index: number,
   context: SplitContext,
-  responseId?: number,
+  namesId = false,
 ): Promise<Response> {
   const answer = packetOf(found, context);
   const summary: Summary = JSON.parse(answer.summary);
-  await checkBinding(summary, responseId, context);
+  if (summary.binding) await checkBinding(summary.binding, namesId, context);
   if ("message" in summary) {
     const { status, message, request } = summary;
     const keyed = context.caller.key === undefined ? undefined : true;
@@ -139,28 +135,6 @@ async function envelopeOf(
       ...index === 0 && announce(context),
     },
   });
-}
-
-/**
- * Keeps an answer that borrowed credentials may have earned from the site that
- * borrowed them. That site never sees a reply to the browser, so a random id
- * clears a call whose cookies have changed since. Without a key it does not,
- * because a bucket then derives the answer's id from the request's.
- */
-async function checkBinding(
-  { boundTo }: Summary,
-  responseId: number | undefined,
-  { caller, request, isOwnedByCredentials }: SplitContext,
-): Promise<void> {
-  if (boundTo === undefined) return;
-  if (caller.key !== undefined && (responseId ?? 0) >= LEAST_SECRET_ID) return;
-  if (boundTo === await credentialsPrint(request)) return;
-  if (await isOwnedByCredentials()) return;
-  throw new SplitError(
-    "The handler was run for other cookies or another login, so its answer is " +
-      "withheld. The server's option owner lets a user's cookies change",
-    { status: 400 },
-  );
 }
 
 function packetOf(

@@ -9,6 +9,7 @@ import {
   splitQuery,
 } from "../wire/query.ts";
 import { Engine } from "../../engine/engine.ts";
+import { needsBinding } from "../../engine/other_sites.ts";
 import type { SplitRequestsOptions } from "../../engine/options.ts";
 import { ArrivingPackets } from "./arriving_packets.ts";
 import { replyToCall } from "./protocol.ts";
@@ -67,12 +68,18 @@ export function withSplitRequests<Rest extends unknown[]>(
         key,
         keepsAnswer,
       });
-      if (isResumable(key)) {
-        // Such a key may be used again, and its next transfer must not get the
-        // ids that calls about this one still name.
-        context.caller.limits = { ...context.limits, ids: "random" };
-      }
-      return await replyToCall(query, { ...context, arrivals, longestBatch });
+      // A resumable key may be used again, and its next transfer must not get the
+      // ids that calls about this one still name. A bound answer's id is a secret.
+      const needsRandomIds = isResumable(key) ||
+        (key !== undefined && needsBinding(request));
+      const { caller, limits } = context;
+      return await replyToCall(query, {
+        ...context,
+        ...needsRandomIds &&
+          { caller: { ...caller, limits: { ...limits, ids: "random" } } },
+        arrivals,
+        longestBatch,
+      });
     } catch (error) {
       const { message, status } = engine.explain(error);
       const keyed = key === undefined ? undefined : true;

@@ -9,10 +9,12 @@ import { isGatewayFailure } from "../../../internal/retry.ts";
 import { concat } from "../../../internal/std.ts";
 import { startWatchdog } from "../../../internal/time.ts";
 import { SplitError } from "../../../engine/error.ts";
+import { CLIENT_HEADER } from "../../../engine/other_sites.ts";
 import { type Envelope, parseEnvelope } from "../../wire/envelope.ts";
 import { type Call, formatCall, splitQuery } from "../../wire/query.ts";
 import { BatchReader } from "../../wire/batch.ts";
 import { lengthOf, type Payload } from "../body/body.ts";
+import { isCrossOrigin } from "../browser.ts";
 import { explainForeignReply, explainRefusal } from "./explain.ts";
 import { CallFailure, CarriedResponse, CHALLENGES } from "./failure.ts";
 import { makeResponse } from "./make_response.ts";
@@ -66,6 +68,9 @@ export class Endpoint {
     this.headers.delete("sec-fetch-mode");
     this.#callerHeaders = [...this.headers]
       .filter(([name]) => !PACKET_ONLY_HEADERS.test(name));
+    if (request.method === "GET" && !isCrossOrigin(this.url)) {
+      this.headers.set(CLIENT_HEADER, "1");
+    }
     this.#init = { credentials: request.credentials, ...init };
     this.#fetch = fetch;
   }
