@@ -24,7 +24,7 @@ export function changedOnTheWay(
   return new SplitError(
     `${subject} was changed on the way: its length was ${sent} bytes when sent, ` +
       `and is ${arrived} here. Some hosts pass a body of a text type as a string, ` +
-      "so send what is not UTF-8 as application/octet-stream",
+      "so send it as application/octet-stream if it is not UTF-8, or starts with a byte order mark",
     { status: 400 },
   );
 }

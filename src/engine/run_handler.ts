@@ -6,7 +6,7 @@ import { ignore } from "../internal/errors.ts";
 import { AnswerCutter } from "./answer_cutter.ts";
 import { decodeAnswer, readBytes } from "./decode_answer.ts";
 import { SplitError } from "./error.ts";
-import { changedOnTheWay, refuse } from "./refusals.ts";
+import { changedOnTheWay, refuse, UNKNOWN_REQUEST } from "./refusals.ts";
 import { rebuildRequest, takenBodies } from "./rebuild_request.ts";
 import type { RequestHead } from "./head.ts";
 import type { Binding } from "./other_sites.ts";
@@ -37,16 +37,24 @@ export interface RunNotes {
 export interface RunPlan {
   /** Gives the handler's head, from the stored one. It may refuse the run. */
   headFrom(opened: RequestHead | undefined): RequestHead;
+  /** Whether the client can come back for the request, after a failure too. */
+  isResumable?: boolean;
   /** The length that the client has told, if the request must have it. */
   length?: number;
   /** These are stored with the answer, as they are when the run ends. */
   notes: RunNotes;
 }
 
-/** A request whose handler gave a status of `rerunOn`. It is receiving again, and whole. */
-export interface KeptRequest {
-  requestId: number;
+/** An answer by which the handler, or `beforeUpload`, says that nothing was done. */
+interface Declined {
   answer: ShortAnswer;
+  /** Whether the same call would only be declined again. */
+  needsCredentials?: boolean;
+}
+
+/** A request that was declined. It is receiving again, and whole. */
+export interface KeptRequest extends Declined {
+  requestId: number;
 }
 
 /** Runs the handler and gives the id of its answer or its failure, unless the request is kept. */
@@ -62,11 +70,11 @@ export async function runHandler(
       summary: JSON.stringify({ ...summary, ...plan.notes }),
       failed: "message" in summary,
     });
-  let outcome: number | ShortAnswer | SplitRefusal;
+  let outcome: number | Declined | SplitRefusal;
   try {
     const producing = produceAnswer(whole, plan, { signal, ended }, context);
     const produced = await abortable(producing, signal).finally(stop);
-    outcome = "body" in produced ? produced : await finish(produced);
+    outcome = "answer" in produced ? produced : await finish(produced);
   } catch (error) {
     // However a run fails, the store is told, or its client would wait on. If that
     // fails too, the store ends the run for its silence.
@@ -74,9 +82,9 @@ export async function runHandler(
     const { status, message } = failure;
     const id = await finish({ status, message }).catch(ignore);
     if (typeof id === "number") return id;
-    // The first `finish` may have taken effect, though it seemed to fail.
-    if (id === undefined || failure !== error) throw failure;
-    outcome = id;
+    throw message === UNKNOWN_REQUEST
+      ? await explainEnd("unknownRequest", context)
+      : failure;
   }
   if (typeof outcome === "string") throw await explainEnd(outcome, context);
   if (typeof outcome === "number") return outcome;
@@ -84,16 +92,7 @@ export async function runHandler(
   // again. To store a failure instead could end a run that has begun since.
   const requestId = await store.reopen!(caller, whole.transfer);
   if (typeof requestId === "string") throw await explainEnd(requestId, context);
-  return { requestId, answer: outcome };
-}
-
-/** Words the end of a transfer during its run. Only its marker knows whether the run was cut off. */
-async function explainEnd(
-  refusal: SplitRefusal,
-  { store, caller }: Context,
-): Promise<SplitError> {
-  const held = await store.inspect?.(caller).catch(ignore);
-  return refuse(held === "interrupted" ? held : refusal, caller.limits);
+  return { ...outcome, requestId };
 }
 
 /** Words a store's failure after the run. It is never a 503, which would promise that no handler has run. */
@@ -108,6 +107,18 @@ export function lostAnswer(error: unknown, { report }: Context): SplitError {
       "The handler was run, but the server's store failed to keep its answer",
       { status: 500 },
     );
+}
+
+/** Words the end of a transfer during its run. Only its marker knows whether the run was cut off. */
+async function explainEnd(
+  refusal: SplitRefusal,
+  { store, caller }: Context,
+): Promise<SplitError> {
+  // A store that has been closed ends its runs too.
+  const held = await store.inspect?.(caller).catch(() =>
+    "interrupted" as const
+  );
+  return refuse(held === "interrupted" ? held : refusal, caller.limits);
 }
 
 /** `signal` aborts when nobody can read the answer any more, and `ended` at `stop`. */
@@ -148,7 +159,7 @@ async function produceAnswer(
   plan: RunPlan,
   signals: { signal: AbortSignal; ended: AbortSignal },
   context: Context,
-): Promise<RunSummary | ShortAnswer> {
+): Promise<RunSummary | Declined> {
   const { signal } = signals;
   const handlerFailed = (error: unknown): never => {
     if (!signal.aborted) context.report(error);
@@ -159,13 +170,16 @@ async function produceAnswer(
   // A plain client repeats a request of one packet as a new one, so keeping that is no use.
   const mayKeep = context.caller.mayReopen &&
     (context.caller.key !== undefined || whole.count > 1);
-  let refusal: Response | undefined;
-  try {
-    refusal = await screenWhole(head, opened, whole.bytes, context);
-  } catch (error) {
-    // A hook that has failed has refused nothing, so a long upload is not lost to it.
-    if (!mayKeep || !(error instanceof SplitError)) throw error;
-    return await readShortAnswer(new Response(error.message, error));
+  const refusal = await screenWhole(head, opened, whole.bytes, context)
+    .catch((error: SplitError) => {
+      if (!mayKeep) throw error;
+      return new Response(error.message, { status: 500 });
+    });
+  // A long upload must not be lost to a refusal that a wait or a new token mends.
+  const needsCredentials = plan.isResumable &&
+    [401, 403].includes(refusal?.status ?? 0);
+  if (refusal && mayKeep && (needsCredentials || isPassing(refusal))) {
+    return { answer: await readShortAnswer(refusal, signal), needsCredentials };
   }
   if (!refusal && plan.length !== undefined && plan.length !== whole.bytes) {
     throw changedOnTheWay("The request", plan.length, whole.bytes);
@@ -175,7 +189,9 @@ async function produceAnswer(
   const { body } = request;
   const { response, mayRerun } = await callHandler(request, refusal, context)
     .catch(handlerFailed);
-  if (mayRerun && mayKeep) return await readShortAnswer(response, signal);
+  if (mayRerun && mayKeep) {
+    return { answer: await readShortAnswer(response, signal) };
+  }
   const { headers, reader, ownsChunks } = await openAnswer(response, signal)
     .catch(handlerFailed);
   const cancel = (): void => void reader?.cancel().catch(ignore);
@@ -200,6 +216,10 @@ async function produceAnswer(
   } finally {
     cancel();
   }
+}
+
+function isPassing({ status }: Response): boolean {
+  return status >= 500 || status === 408 || status === 429;
 }
 
 /** Frees a request that was kept for a rerun, and says whether there was any. */

@@ -39,7 +39,7 @@ type StoredHead = RequestHead & { upload: UploadFacts & { version: number } };
 
 const FORMAT_VERSION = 1;
 
-/** A killed server loses the packet that it was taking in, so none is larger than this. */
+/** A killed server loses the packet that it was taking in, so each is committed at this size, unless it has a checksum. */
 export const PACKET_BYTES = 8 * 1024 * 1024;
 
 /** Stores a new upload, with an empty first packet. */
@@ -215,7 +215,11 @@ async function sealAndRun(
     }
     return answer;
   };
-  const plan = { headFrom: () => head, notes: { request: facts } };
+  const plan = {
+    headFrom: () => head,
+    isResumable: true,
+    notes: { request: facts },
+  };
   const outcome = await runHandler(whole, plan, { ...context, handle });
   return typeof outcome === "object" ? outcome : undefined;
 }

@@ -486,7 +486,7 @@ local function upload(transfer: Transfer, body: string, packetSize: number): Env
 			prefix ..= `splitOffset={cuts[index + 2] - 1}&`
 		end
 		if reply.offers and reply.offers.size and not isLast then
-			prefix ..= `splitSize={index + 1}.{cuts[index + 3] - cuts[index + 2]}&`
+			prefix ..= `splitSize={index + 1}~{cuts[index + 3] - cuts[index + 2]}&`
 		end
 	end
 	return fail("The server still awaits packets after the last one")

@@ -1,10 +1,11 @@
 // No handler sees a head that its own `beforeUpload` would refuse.
 import { assertEquals } from "@std/assert";
-import { MemoryStore } from "../../mod.ts";
+import { MemoryStore, splitFetch } from "../../mod.ts";
 import { BucketStore } from "../../src/stores/bucket/mod.ts";
 import { MemoryBodies } from "../support/bucket.js";
-import { KEY } from "../support/split.js";
-import { twoSites } from "../support/two_sites.js";
+import { client, TUS as TUS_CLIENT } from "../support/resumable.js";
+import { counting, KEY } from "../support/split.js";
+import { SITE, twoSites } from "../support/two_sites.js";
 
 const TUS = { "tus-resumable": "1.0.0" };
 const refuse = () => new Response("No", { status: 401 });
@@ -101,13 +102,18 @@ Deno.test("a caller who is refused stores nothing, not even by a release", async
 });
 
 Deno.test("a hook that fails at the end costs no upload", async () => {
-  for (const [name, send] of Object.entries(WAYS)) {
+  const cases = Object.entries(WAYS).flatMap((way) =>
+    [500, 429, 503].map((status) => [...way, status])
+  );
+  for (const [name, send, status] of cases) {
     const store = new MemoryStore();
     let failures = 1;
     const restarted = twoSites({
       store,
       beforeUpload() {
-        if (failures-- > 0) throw new Error("The database is down");
+        if (failures-- <= 0) return;
+        if (status === 500) throw new Error("The database is down");
+        return new Response("Later", { status });
       },
       onError() {},
     });
@@ -119,7 +125,34 @@ Deno.test("a hook that fails at the end costs no upload", async () => {
     };
     const opener = twoSites({ store, beforeUpload() {} });
     await send({}, {}, opener, { call: twice("call"), fetch: twice("fetch") });
-    assertEquals(statuses, [name === "tus" ? 500 : 503], name);
+    assertEquals(statuses, [name === "tus" ? status : 503], name);
     assertEquals(restarted.seen.length, 1, name);
   }
+});
+
+Deno.test("a token that has expired by the end costs no resumable request", async () => {
+  const site = twoSites({ beforeUpload: unlessGood });
+  const [good, bad] = ["good", "refused"].map((authorization) => ({
+    authorization,
+  }));
+  const init = {
+    method: "POST",
+    body: "abcdef",
+    packetSize: 2,
+    resumeKey: "key",
+  };
+  const refused = await splitFetch(SITE, {
+    ...init,
+    fetch: (url, init) =>
+      site.fetch(url, { ...init, headers: /=end/.test(url) ? bad : good }),
+  });
+  assertEquals([refused.status, await refused.text()], [401, "No"]);
+  const fetch = counting(site.fetch);
+  await (await splitFetch(SITE, { ...init, headers: good, fetch })).bytes();
+  assertEquals([site.seen[0].body, fetch.sentBytes()], ["abcdef", 0]);
+
+  const upload = await client(TUS_CLIENT, SITE, site.fetch).start(2, good);
+  assertEquals((await upload.finish(0, "ab", bad)).status, 401);
+  assertEquals((await upload.head(good))["upload-offset"], "2");
+  assertEquals(site.seen[1].body, "ab");
 });

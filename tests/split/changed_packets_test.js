@@ -163,8 +163,12 @@ Deno.test("an application may have its own splitSize", async () => {
   const serve = withSplitRequests(({ url }) => (seen = url, new Response()));
   // An older client tells no size.
   const fetch = (url, init) =>
-    serve(new Request(url.replace(/&splitSize=\d+\.\d+/, ""), init));
-  const init = { method: "POST", body: "abcdef", packetSize: 2, fetch };
-  await (await splitFetch(`${URL}?splitSize=7`, init)).bytes();
-  assertEquals(seen, `${URL}?splitSize=7`);
+    serve(new Request(url.replace(/&splitSize=\d+~\d+/, ""), init));
+  for (const size of ["7", "0.8", "1-5"]) {
+    for (const way of ways(utf8("abcdef"))) {
+      const init = { method: "POST", packetSize: 2, fetch, ...way };
+      await (await splitFetch(`${URL}?splitSize=${size}`, init)).bytes();
+      assertEquals(seen, `${URL}?splitSize=${size}`);
+    }
+  }
 });

@@ -157,6 +157,13 @@ export function promisesContract(define, { totals }) {
     }
   });
 
+  define("frees an answer that has arrived, read or not", async (store) => {
+    const server = serverOn(store, echo, { responsePacketSize: 2 });
+    const response = await server.send("abcdef");
+    await eventually(async () => (await store.usage()).transfers === 0);
+    assertEquals(await response.text(), "abcdef");
+  });
+
   defineWithTotals("shows no owner another's receipt", async (store) => {
     const server = serverOn(store, echo, {
       owner: ({ headers }) => headers.get("user"),
@@ -202,6 +209,9 @@ export function promisesContract(define, { totals }) {
           assertEquals([error.status, name.test(error.message)], [413, true]);
           assert(fetch.sentBytes() <= 5000);
         }
+        const stream = new Blob([body]).stream();
+        const init = { resumeKey: "stream", packetSize: 5000 };
+        await assertRejects(() => server.send(stream, init), Error, "50000");
         await eventually(async () => (await store.usage()).bytes === 0);
       }
     },

@@ -112,6 +112,7 @@ async function closeRequest(
     : {};
   return await replyToProgress(await seal(call, context), context, {
     headFrom: () => headOfCall(request, url),
+    isResumable: isResumable(caller.key),
     length: lengthInKey(caller.key),
     notes,
   });
@@ -148,7 +149,11 @@ async function replyToProgress(
   if (typeof progress === "string") throw refuse(progress, context.limits);
   const notes = { ...plan.notes, binding: await bindingFor(progress, context) };
   const outcome = await runHandler(progress, { ...plan, notes }, context);
-  if (typeof outcome === "object") return sendKept(outcome, context);
+  if (typeof outcome === "object") {
+    return outcome.needsCredentials
+      ? sendRefusal(outcome.answer, context)
+      : sendKept(outcome, context);
+  }
   return await sendPacket(context, 0, outcome).catch((error) => {
     throw lostAnswer(error, context);
   });

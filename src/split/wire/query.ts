@@ -171,8 +171,8 @@ export function parseCall(query: Query, mayBeOpen: boolean): Call {
   const call = { kind: "packet", index: index ?? 0, requestId, count } as const;
   const offset = asCount(extra(query, "splitOffset"));
   // The index before the size tells this from an application's own parameter.
-  const [, at, bytes] =
-    /^(\d+)\.(\d+)$/.exec(extra(query, "splitSize") ?? "") ?? [];
+  const [, at, bytes] = /^(\d+)~(\d+)$/.exec(extra(query, "splitSize") ?? "") ??
+    [];
   const size = Number(at) === call.index ? asCount(bytes) : undefined;
   if (requestId !== undefined) return { ...call, offset, size };
   if (word !== "open") return call;
@@ -184,7 +184,7 @@ export function parseCall(query: Query, mayBeOpen: boolean): Call {
 export function withoutExtras(url: string, call: PacketCall): string {
   for (const [name] of extrasOf(call)) {
     url = url.replace(
-      new RegExp(`^(.*)([?&])${name}=[\\d.]+(?:&(.*))?$`, "i"),
+      new RegExp(`^(.*)([?&])${name}=[\\d~]+(?:&(.*))?$`, "i"),
       (_, before, sign, after) =>
         after === undefined ? before : before + sign + after,
     );
@@ -231,7 +231,7 @@ function extrasOf(
   return Object.entries({
     splitOffset: offset,
     splitLength: requestLength,
-    splitSize: size === undefined ? undefined : `${index}.${size}`,
+    splitSize: size === undefined ? undefined : `${index}~${size}`,
   }).filter(([, value]) => value !== undefined);
 }
 

@@ -65,7 +65,8 @@ export class AnswerFetcher {
 
   #keep(index: number, packet: AnswerPacket): void {
     this.#waiting.set(index, packet);
-    this.#arrived++;
+    // The server's room is not held for a reader that may never come.
+    if (++this.#arrived === this.count) this.#session.releaseIfHeld();
     if (index === this.#passed) this.#wake?.();
     else this.#askAhead();
   }

@@ -45,7 +45,10 @@ export class StreamBody implements Body {
     return abortable(range, this.#signal).finally(() => clearTimeout(timer));
   }
 
-  readonly payload = this.read;
+  /** A stream has its bytes in one form only. */
+  payload(start: number, end: number): Promise<Uint8Array> {
+    return this.read(start, end);
+  }
 
   /**
    * Gives the byte at `position`, which is in the range that was last read or

@@ -41,8 +41,10 @@ export class Session {
   /** Aborts when the session closes. */
   readonly signal: AbortSignal = this.#controller.signal;
   #closed: Promise<void> | undefined;
+  #released: Promise<void> | undefined;
   #mayBeStored = false;
-  #wasRefused = false;
+  /** Whether the server is known to hold nothing that a release would free. */
+  #isFree = false;
   /** Multiplies the wait for a reply. It doubles at each timeout, so that a slow server is heard. */
   #stretch = 1;
   #status: Promise<CallOutcome> | undefined;
@@ -152,6 +154,12 @@ export class Session {
     await this.endpoint.call({ kind: "release" }, init);
   }
 
+  /** Frees the transfer once, unless it is resumable. Never rejects. */
+  releaseIfHeld(): Promise<void> | undefined {
+    const isHeld = !this.#isFree && (this.keyed ?? this.#mayBeStored);
+    if (isHeld && !this.isResumable) return this.#released ??= this.release();
+  }
+
   /** Closes after the whole answer has been read. */
   async finish(): Promise<void> {
     // Only a next call with the same key needs the release to have arrived.
@@ -169,7 +177,7 @@ export class Session {
 
   #learn({ status, id, keyed, limits, offers }: Envelope): void {
     // This id marks a refusal by `beforeUpload`, which leaves nothing to release.
-    this.#wasRefused = id === -1;
+    if (id === -1) this.#isFree = true;
     this.patience.reached();
     if (limits) this.maxCalls = maxCallsOf(limits);
     if (offers) this.announced = { limits, offers };
@@ -191,8 +199,7 @@ export class Session {
   }
 
   async #releaseAndDisconnect(): Promise<void> {
-    const isStored = !this.#wasRefused && (this.keyed ?? this.#mayBeStored);
-    if (isStored && !this.isResumable) await this.release();
+    await this.releaseIfHeld();
     this.endpoint.close();
   }
 }

@@ -140,12 +140,24 @@ export class OpenRequest {
     const length = lengthOf(payload);
     this.#next = { index: index + 1, offset: offset + length };
     if (stored && stored.length > length) this.#staleEnd = index + 1;
-    sender.checkLimits(body.size ?? offset + length, this.#count());
+    await this.#checkLimits(body.size ?? offset + length);
     if (Math.min(size, length) > packetSize.bytes) {
       this.#startGrown(place, payload);
     } else if (length <= packetSize.provenBytes || packetSize.mayGrow) {
       sender.track(this.#deliver(place, payload));
     } else await this.#sendAlone(place, payload);
+  }
+
+  /** Throws if a body of `bytes` is over a limit. What it has stored is then of no use. */
+  async #checkLimits(bytes: number): Promise<void> {
+    const { session } = this.#sender;
+    try {
+      this.#sender.checkLimits(bytes, this.#count());
+    } catch (error) {
+      // Before this body has sent a packet, those that are stored are another's.
+      if (session.isResumable && this.#started > 0) await session.release();
+      throw error;
+    }
   }
 
   async #awaitTurn(isReplacing: boolean): Promise<void> {
