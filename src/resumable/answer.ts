@@ -1,7 +1,7 @@
 // Makes replies, and a Response of the answer that the engine has stored.
 import { isNullBodyStatus } from "../internal/http.ts";
 import type { Context } from "../engine/options.ts";
-import type { RunSummary } from "../engine/run_handler.ts";
+import type { RunSummary } from "../engine/produce_answer.ts";
 import type { SplitAnswerPacket } from "../stores/contract.ts";
 import type { FinishedUpload, RunFacts } from "./state.ts";
 

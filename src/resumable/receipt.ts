@@ -1,7 +1,7 @@
 // What a full store keeps of a finished upload, so that its client never sends it again.
 import { fromBase64, toBase64 } from "../internal/bytes.ts";
 import type { Context } from "../engine/options.ts";
-import type { RunSummary } from "../engine/run_handler.ts";
+import type { RunSummary } from "../engine/produce_answer.ts";
 import type { SplitAnswerPacket } from "../stores/contract.ts";
 import { MAX_RECEIPT_LENGTH } from "../stores/conventions.ts";
 import { readAnswer } from "./answer.ts";

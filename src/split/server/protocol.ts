@@ -27,15 +27,12 @@ import {
 } from "../../engine/other_sites.ts";
 import { wouldAdmit } from "../../engine/screen.ts";
 import { pollRun } from "../../engine/poll_run.ts";
+import type { RunPlan } from "../../engine/produce_answer.ts";
 import { receivePacket } from "./receive.ts";
 import { seal } from "../../engine/intake.ts";
 import { refuse } from "../../engine/refusals.ts";
 import { fingerprintRequest, sendList, takeOver } from "./resume.ts";
-import {
-  lostAnswer,
-  runHandler,
-  type RunPlan,
-} from "../../engine/run_handler.ts";
+import { lostAnswer, runHandler } from "../../engine/run_handler.ts";
 import {
   sendAnswerTo,
   sendBatch,

@@ -8,7 +8,7 @@ import { formatBatch } from "../wire/batch.ts";
 import { announce } from "./announce.ts";
 import type { SplitContext } from "./context.ts";
 import { refuse } from "../../engine/refusals.ts";
-import type { RunSummary } from "../../engine/run_handler.ts";
+import type { RunSummary } from "../../engine/produce_answer.ts";
 
 type Summary = RunSummary & Pick<Envelope, "request">;
 
