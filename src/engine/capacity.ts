@@ -1,6 +1,6 @@
 // How long a request can be and still fit a store that holds nothing else. A longer
 // one would wait for room for ever, and keep others waiting, so it gets 413.
-import type { SplitPacket } from "../stores/contract.ts";
+import type { SplitLimits, SplitPacket } from "../stores/contract.ts";
 import { PACKET_COST, transferCost } from "../stores/conventions.ts";
 import { SplitError } from "./error.ts";
 import type { Context } from "./options.ts";
@@ -8,31 +8,32 @@ import type { Context } from "./options.ts";
 /** The most bytes that one request can have, by the limits on stored bytes. */
 export class Capacity {
   readonly bytes: number;
-  #limitName: "maxStoredBytes" | "maxOwnerBytes";
-  #limit: number;
+  #limits: SplitLimits;
+  #bookkeeping: number;
 
   /** The request has that stored `head`, and at least that many `packets`. */
   constructor({ caller, limits }: Context, head: string, packets: number) {
-    const isQuota = caller.owner !== undefined &&
-      limits.maxOwnerBytes < limits.maxStoredBytes;
-    this.#limitName = isQuota ? "maxOwnerBytes" : "maxStoredBytes";
-    this.#limit = limits[this.#limitName];
+    const quota = caller.owner === undefined ? Infinity : limits.maxOwnerBytes;
+    this.#limits = limits;
     // A packet is admitted before its bytes are counted, so one more must fit.
-    const bookkeeping = transferCost(caller, head) +
+    this.#bookkeeping = transferCost(caller, head) +
       (packets + 1) * PACKET_COST;
-    this.bytes = this.#limit - bookkeeping;
+    this.bytes = Math.min(limits.maxStoredBytes, quota) - this.#bookkeeping;
   }
 
   /** Throws if a request of `length` bytes can never fit. */
   check(length: number | undefined): void {
-    if (length !== undefined && length > this.bytes) throw this.refusal();
+    if (length !== undefined && length > this.bytes) throw this.refusal(length);
   }
 
-  /** The error for a request that is longer. */
-  refusal(): OverCapacity {
+  /** The error for a request that is too long, and has at least `length` bytes. */
+  refusal(length = this.bytes + 1): OverCapacity {
+    const isOverTotal =
+      length + this.#bookkeeping > this.#limits.maxStoredBytes;
+    const name = isOverTotal ? "maxStoredBytes" : "maxOwnerBytes";
     return new OverCapacity(
       "The request, with its bookkeeping, is over the server's limit: " +
-        `${this.#limitName} is ${this.#limit}`,
+        `${name} is ${this.#limits[name]}`,
       { status: 413 },
     );
   }

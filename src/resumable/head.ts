@@ -2,15 +2,12 @@
 import { decodeByteString, toByteString } from "../internal/byte_string.ts";
 import { fromBase64 } from "../internal/bytes.ts";
 import { show } from "../internal/check_option.ts";
-import { joinHeads, PACKET_HEADERS, type RequestHead } from "../engine/head.ts";
-import { refuseUnlessScripted } from "../engine/other_sites.ts";
-import { isBareRead } from "./recognise.ts";
+import { PACKET_HEADERS, type RequestHead } from "../engine/head.ts";
 import { UploadRefusal } from "./refusal.ts";
 
-const PROTOCOL_HEADERS =
+/** These are the protocols' own, and no handler sees them. */
+export const PROTOCOL_HEADERS =
   /^(tus-resumable|upload-(length|defer-length|offset|checksum|complete|draft-interop-version)|x-http-method-override|content-(digest|md5))$/;
-/** These describe the file, so only the creating call gives them. */
-const FILE_HEADERS = /^(content-|upload-metadata$)/;
 const PROTOCOL_TYPES =
   /^application\/(offset\+octet-stream|partial-upload)\s*(;|$)/i;
 /** Many HTTP stacks give this type to any POST that has none. */
@@ -47,34 +44,6 @@ export function headOf(
     );
   }
   return { method, url: request.url, headers: [...headers] };
-}
-
-/**
- * Gives the handler's head, if `request` may start the run of an upload that was
- * `created` so. Throws a 403 if it may not.
- */
-export function headForRun(
-  created: RequestHead,
-  request: Request,
-): RequestHead {
-  refuseUnlessScripted(request);
-  const headers = new Headers([
-    ...created.headers.filter(([name]) => FILE_HEADERS.test(name)),
-    ...[...request.headers].filter(([name]) =>
-      !FILE_HEADERS.test(name) && !PROTOCOL_HEADERS.test(name) &&
-      !PACKET_HEADERS.test(name)
-    ),
-  ]);
-  // A call with a header of the protocol has passed a preflight, so its sender
-  // could have created an upload by POST.
-  const method = isBareRead(request) || request.method === created.method
-    ? request.method
-    : "POST";
-  return joinHeads(created, {
-    method,
-    url: request.url,
-    headers: [...headers],
-  });
 }
 
 function parseMetadata(header: string): Map<string, string> {

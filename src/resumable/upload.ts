@@ -12,7 +12,7 @@ import { toResponse } from "../engine/short_answer.ts";
 import type { SplitHolding, SplitRefusal } from "../stores/contract.ts";
 import { asFailure } from "./answer.ts";
 import type { Dialect, Offer } from "./dialect.ts";
-import { headForRun } from "./head.ts";
+import { headForRun } from "./head_for_run.ts";
 import { concludeUpload, readReceipt } from "./receipt.ts";
 import { unknownUpload, UploadRefusal } from "./refusal.ts";
 import {

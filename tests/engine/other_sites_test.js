@@ -3,6 +3,7 @@ import { assert, assertEquals, assertMatch } from "@std/assert";
 import { MemoryStore, splitFetch } from "../../mod.ts";
 import { BucketStore } from "../../src/stores/bucket/mod.ts";
 import { MemoryBodies } from "../support/bucket.js";
+import { casesOf } from "../support/cases.js";
 import { callerWith, startRun } from "../support/redis.js";
 import { KEY } from "../support/split.js";
 import {
@@ -42,6 +43,10 @@ function* everyLure() {
     },
   };
 }
+
+/** Gives every lure in the full run, and every fifth in the short one. */
+const manyLures = () =>
+  [...everyLure()].filter((_, at) => at % 5 >= 5 - casesOf(5));
 
 /** Gives all that the other site's server can learn with `key` and some guesses. */
 async function pry(site, key, ids = [0, 1]) {
@@ -96,7 +101,7 @@ Deno.test("no other site reads an answer that its visitor's credentials earned",
     { owner: (request) => request.connection.address },
   ];
   let lent = 0;
-  for (const lure of everyLure()) {
+  for (const lure of manyLures()) {
     for (const options of optionSets) {
       for (const key of [undefined, ...KEYS]) {
         const site = twoSites(options);
@@ -125,7 +130,7 @@ Deno.test("a visitor's call finishes no request but its own", async () => {
     ["maxPackets=2", "packet=1"],
     ["maxPackets=open", "packet=1&maxPackets=end"],
   ];
-  for (const lure of everyLure()) {
+  for (const lure of manyLures()) {
     for (const method of ["DELETE", "POST", "GET"]) {
       for (const [opening, closing] of ways) {
         for (const key of KEYS) {

@@ -3,10 +3,12 @@ import { runInFull } from "../support/cases.js";
 
 runInFull();
 await import("../engine/codings_test.js");
+await import("../engine/other_sites_test.js");
 await import("../message/tree_test.js");
 await import("../multipart/form/form_test.js");
 await import("../multipart/parse/properties_test.js");
 await import("../multipart/parse/transfer_decoder_test.js");
+await import("../split/changed_packets_test.js");
 await import("../split/client_test.js");
 await import("../split/properties_test.js");
 await import("../split/sizes_test.js");

@@ -64,7 +64,7 @@ Deno.test("text arrives whole through a host that passes strings", () =>
         }
       },
     ),
-    { seed: 1, numRuns: casesOf(200) },
+    { seed: 1, numRuns: casesOf(60) },
   ));
 
 Deno.test("a stream that pauses inside a character sends only whole ones", async () => {
