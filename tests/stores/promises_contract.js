@@ -115,6 +115,25 @@ export function promisesContract(define, { totals }) {
     }
   });
 
+  define("lets no late release end its key's next transfer", async (store) => {
+    for (const fails of [false, true]) {
+      const [resumeKey, releases] = [crypto.randomUUID(), []];
+      const server = serverOn(store, async (request, run) => {
+        if (fails && run === 1) throw new Error();
+        for (const url of releases) await server.fetch(url, {});
+        return echo(request);
+      });
+      const fetch = (url, init) => {
+        if (url.includes("release=true")) releases.push(url);
+        return server.fetch(url, init);
+      };
+      const send = (body) =>
+        server.send(body, { resumeKey, fetch }).then((answer) => answer.text());
+      await send("first").catch(String);
+      assertEquals([await send("second"), releases.length], ["second", 2]);
+    }
+  });
+
   defineWithTotals("keeps a request's id through a rerun", async (store) => {
     for (const key of ["", `&splitKey=${KEY}`]) {
       let other;

@@ -25,10 +25,10 @@ import {
   needsBinding,
   refuseUnlessScripted,
 } from "../../engine/other_sites.ts";
-import { wouldAdmit } from "../../engine/screen.ts";
 import { pollRun } from "../../engine/poll_run.ts";
 import type { RunPlan } from "../../engine/produce_answer.ts";
 import { receivePacket } from "./receive.ts";
+import { release } from "./release.ts";
 import { seal } from "../../engine/intake.ts";
 import { refuse } from "../../engine/refusals.ts";
 import { fingerprintRequest, sendList, takeOver } from "./resume.ts";
@@ -64,9 +64,7 @@ export async function replyToCall(
     case "list":
       return await sendList(context, call.index);
     case "release":
-      if (await isWorthReleasing(query.url, context)) {
-        await store.release(caller);
-      }
+      await release(call.responseId, query.url, context);
       return formatEnvelope({ status: "released", keyed: true });
   }
 }
@@ -113,19 +111,6 @@ async function closeRequest(
     length: lengthInKey(caller.key),
     notes,
   });
-}
-
-/**
- * A release that finds no transfer leaves a marker, in case it has overtaken the
- * first packet. A caller whom `beforeUpload` refuses must not store even that.
- */
-async function isWorthReleasing(
-  url: string,
-  context: SplitContext,
-): Promise<boolean> {
-  const { beforeUpload, store, caller, request } = context;
-  return !beforeUpload || await store.inspect?.(caller) !== "unknownRequest" ||
-    await wouldAdmit(headOfCall(request, url), context);
 }
 
 async function replyToProgress(

@@ -63,6 +63,15 @@ export async function sendBatch(
   );
 }
 
+/** Whether the caller's transfer has the answer with that id. */
+export async function hasAnswer(
+  { store, caller }: SplitContext,
+  responseId: number,
+): Promise<boolean> {
+  // An index that no answer has costs no bytes, and counts nothing as read.
+  return await store.read(caller, -1, responseId) === "badIndex";
+}
+
 /** Says at once how far the transfer has come. A finished one gives packet 0. */
 export async function sendStatus(context: SplitContext): Promise<Response> {
   const { store, caller, arrivals } = context;
@@ -119,7 +128,12 @@ async function envelopeOf(
   if ("message" in summary) {
     const { status, message, request } = summary;
     const keyed = context.caller.key === undefined ? undefined : true;
-    return formatEnvelope({ status: "error", message, keyed, request }, status);
+    // A client that can use its key again names this id when it releases.
+    const id = request && answer.id;
+    return formatEnvelope(
+      { status: "error", message, id, keyed, request },
+      status,
+    );
   }
   const { binary, httpStatus, headers, request } = summary;
   return formatEnvelope({

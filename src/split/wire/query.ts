@@ -30,7 +30,7 @@ export type Call =
   | { kind: "status" }
   | { kind: "resume" }
   | { kind: "list"; index: number }
-  | { kind: "release" };
+  | { kind: "release"; responseId?: number };
 
 /** The call that says how many packets a request with an open count has. */
 export type SealCall = Extract<Call, { kind: "seal" }>;
@@ -134,7 +134,10 @@ export function parseKey(query: Query): string | undefined {
 
 /** Reads what a call asks for. Throws a 400 that names a bad parameter. */
 export function parseCall(query: Query, mayBeOpen: boolean): Call {
-  if (wantsRelease(query.parameters)) return { kind: "release" };
+  if (wantsRelease(query.parameters)) {
+    const responseId = asCount(query.parameters.get("responseid")?.[0]);
+    return { kind: "release", responseId };
+  }
   const index = integer(query, "packet");
   if (wantsResponse(query.parameters)) {
     const responseId = integer(query, "responseId") ?? 0;
@@ -203,7 +206,9 @@ function queryOf(call: Call): string {
   const aside = "getResponse=true&responseId=-1";
   switch (call.kind) {
     case "release":
-      return `${aside}&release=true`;
+      return `getResponse=true&responseId=${
+        call.responseId ?? -1
+      }&release=true`;
     case "status":
     case "resume":
       return `${aside}&splitAsk=${call.kind}`;

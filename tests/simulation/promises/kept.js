@@ -116,8 +116,16 @@ function mayBeGone(world, transfer, receipt, call) {
     to - from >= shortestIdleMs(plan) ||
     isPastLifetime(world, transfer[0].arrivedAt, to) ||
     meanwhile.some((other) =>
-      isRelease(other) || other.reply?.status === 413
+      releases(other, receipt) || other.reply?.status === 413
     ) ||
     (plan.isTight && mayGiveWay) ||
     hasFailureEnded(world, call, to);
+}
+
+/** A release that names an answer must spare what came after it was sent. */
+function releases(call, receipt) {
+  const id = Number(call.query.responseId ?? -1);
+  return isRelease(call) &&
+    (id < 0 || call.sentAt > receipt.arrivedAt ||
+      envelopeOf(receipt).id === id);
 }

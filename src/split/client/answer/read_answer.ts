@@ -10,7 +10,7 @@ export async function readAnswer(sent: SentRequest): Promise<Response> {
   session.signal.throwIfAborted();
   const status = first.httpStatus ?? 200;
   const body = isNullBodyStatus(status) ? null : streamPackets(sent);
-  if (!body) await session.finish();
+  if (!body) await session.finish(first.id!);
   return makeResponse(session.endpoint.url, first, body);
 }
 
@@ -54,7 +54,7 @@ function streamPackets(
         // A resumable answer is released only when its reader asks for more after the last
         // bytes.
         if (packets < count || (session.isResumable && bytes > before)) return;
-        if (!session.signal.aborted) await session.finish();
+        if (!session.signal.aborted) await session.finish(first.id!);
         controller.close();
       } catch (error) {
         session.close(error);

@@ -148,10 +148,13 @@ export class Session {
     }
   }
 
-  /** Frees the transfer on the server, if that can be done at once. Never rejects. */
-  async release(): Promise<void> {
+  /**
+   * Frees the transfer on the server, if that can be done at once. With a
+   * `responseId`, only the transfer that has that answer. Never rejects.
+   */
+  async release(responseId?: number): Promise<void> {
     const init = { key: this.#key, silenceMs: RELEASE_TIMEOUT_MS };
-    await this.endpoint.call({ kind: "release" }, init);
+    await this.endpoint.call({ kind: "release", responseId }, init);
   }
 
   /** Frees the transfer once, unless it is resumable. Never rejects. */
@@ -161,9 +164,9 @@ export class Session {
   }
 
   /** Closes after the whole answer has been read. */
-  async finish(): Promise<void> {
+  async finish(responseId: number): Promise<void> {
     // Only a next call with the same key needs the release to have arrived.
-    if (this.isResumable) await this.release();
+    if (this.isResumable) await this.release(responseId);
     this.close();
   }
 

@@ -51,7 +51,7 @@ export async function sendResumed(
       await abortable(isSameRequest(body, envelope.request), session.signal);
     if (isOurs && reply instanceof CallFailure) throw reply;
     if (isOurs) return envelope;
-    await session.release();
+    await session.release(envelope.id);
     if (!body.canRewind()) {
       throw new SplitError(
         "This resumeKey has already delivered another body, and a stream " +
