@@ -140,7 +140,10 @@ async function deliver(world, message, hangUp, fault) {
   );
 
   const seen = new AbortController();
-  const abort = () => server.process.run(() => seen.abort(), call);
+  const abort = () => {
+    call.wasLeft = !call.repliedAt;
+    server.process.run(() => seen.abort(), call);
+  };
   const request = toRequest(world, call, fault, abort);
   Object.defineProperty(request, "signal", { value: seen.signal });
   // A call that was already on its way arrives, and its end is seen after it.

@@ -23,7 +23,8 @@ export function* kept(world) {
   for (const transfer of Map.groupBy(calls, keyOf).values()) {
     const findLoss = transfer[0].query.splitKey ? lossOfSplit : lossOfUpload;
     for (const call of transfer) {
-      if (!call.reply) continue;
+      // A call whose client has left stops waiting, with a reply that nobody reads.
+      if (!call.reply || call.wasLeft) continue;
       const before = transfer.filter(({ repliedAt }) =>
         repliedAt < call.arrivedAt
       );
