@@ -143,7 +143,10 @@ Deno.test("a packet whose length changes never reaches the handler", async () =>
   }
 });
 
-testWith("read")("nor does one from Luau", async () => {
+// Luau needs WebAssembly, and CI runs this file without it too.
+const luauTest = globalThis.WebAssembly ? testWith("read") : () => {};
+
+luauTest("nor does one from Luau", async () => {
   for (const [name, change] of Object.entries(CHANGES)) {
     const { seen, fetch } = behind(change());
     const code = `return Piecewise.request(
