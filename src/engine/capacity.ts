@@ -5,6 +5,9 @@ import { PACKET_COST, transferCost } from "../stores/conventions.ts";
 import { SplitError } from "./error.ts";
 import type { Context } from "./options.ts";
 
+/** An approval makes the stored head longer than a later call can see. */
+const APPROVAL_COST = 100;
+
 /** The most bytes that one request can have, by the limits on stored bytes. */
 export class Capacity {
   readonly bytes: number;
@@ -12,12 +15,13 @@ export class Capacity {
   #bookkeeping: number;
 
   /** The request has that stored `head`, and at least that many `packets`. */
-  constructor({ caller, limits }: Context, head: string, packets: number) {
+  constructor(context: Context, head: string, packets: number) {
+    const { caller, limits, beforeUpload } = context;
     const quota = caller.owner === undefined ? Infinity : limits.maxOwnerBytes;
     this.#limits = limits;
     // A packet is admitted before its bytes are counted, so one more must fit.
     this.#bookkeeping = transferCost(caller, head) +
-      (packets + 1) * PACKET_COST;
+      (beforeUpload ? APPROVAL_COST : 0) + (packets + 1) * PACKET_COST;
     this.bytes = Math.min(limits.maxStoredBytes, quota) - this.#bookkeeping;
   }
 
@@ -41,8 +45,8 @@ export class Capacity {
 
 /**
  * Ends a request that has been refused room for a packet of `length` bytes, and
- * throws, if no other transfer is to blame. While a count is open, only the store
- * knows how many packets there are, so an earlier `Capacity` may have been too large.
+ * throws, if no other transfer is to blame. Only the store knows the request's
+ * head and count, so an earlier `Capacity` may have been too large.
  */
 export async function endIfOverCapacity(
   { index, requestId }: SplitPacket,
@@ -50,6 +54,7 @@ export async function endIfOverCapacity(
   context: Context,
 ): Promise<void> {
   const { store, caller } = context;
+  if (caller.key === undefined) return;
   const held = await store.inspect?.(caller, { start: index, end: index + 1 });
   if (typeof held !== "object" || held.state !== "receiving") return;
   // A packet that replaces another needs no more room than that one had.

@@ -117,7 +117,6 @@ export class Intake {
 
   async #checkRoom(outcome: string, length: number): Promise<void> {
     if (outcome !== "maxStoredBytes" && outcome !== "maxOwnerBytes") return;
-    if (this.#packet!.count !== Infinity) return;
     await endIfOverCapacity(this.#packet!, length, this.#context);
   }
 }

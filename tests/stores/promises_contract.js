@@ -236,6 +236,29 @@ export function promisesContract(define, { totals }) {
     },
   );
 
+  defineWithTotals("lets no request wait for its own room", async (store) => {
+    const options = { maxStoredBytes: 5000, beforeUpload() {} };
+    const count = async (request) =>
+      new Response(`${(await request.bytes()).length}`);
+    const server = serverOn(store, count, options);
+    // Only the first call's head is stored, and it is longer than later ones.
+    const clients = [["", {}], [`&splitKey=${KEY}`, { a: "a".repeat(500) }]];
+    for (const [key, headers] of clients) {
+      const codes = new Set();
+      for (let size = 3300; !codes.has(200); size -= 60) {
+        const query = key && key + size;
+        const { id } = await server.call(`maxPackets=3${query}`, "a", headers);
+        const send = (index, body) =>
+          server.call(`requestId=${id}&packet=${index}${query}`, body);
+        let reply = await send(1, randomBytes(size));
+        if (reply.code === 200) reply = await send(2, "");
+        codes.add(reply.code);
+        assertEquals([size, reply.code === 503], [size, false]);
+      }
+      assertEquals([...codes], [413, 200]);
+    }
+  });
+
   defineWithTotals("takes a packet again in a full store", async (store) => {
     const server = serverOn(store, echo, { maxStoredBytes: 50_000 });
     const { id } = await server.call("maxPackets=2", randomBytes(40_000));
