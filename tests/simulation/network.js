@@ -114,7 +114,10 @@ function resize(message, random) {
   const resized = random.chance(0.5)
     ? body.subarray(0, -change)
     : join([body, new Uint8Array(change).fill(32)]);
-  return { ...message, body: resized };
+  // A host that passes strings turns what is left of a cut character into
+  // three bytes. No length can show two changes that cancel out.
+  const isUndone = utf8(lenientDecoder.decode(resized)).length === body.length;
+  return isUndone ? message : { ...message, body: resized };
 }
 
 /** Hands one copy of a call to a server, and writes it into the history. */
