@@ -24,8 +24,7 @@ const pool = new BufferPool(64 * 1024);
 
 /** Locks `body`. Deno's own reader would make a new buffer for each 64 KiB. */
 export function readChunks(body: ReadableStream<Uint8Array>): ChunkReader {
-  // A byte stream's chunks are the reader's own, so it may free them or supply them.
-  const ownsChunks = globalThis.Deno !== undefined && isByteStream(body);
+  let mayBorrow = globalThis.Deno !== undefined;
   let reader:
     | ReadableStreamDefaultReader<Uint8Array>
     | ReadableStreamBYOBReader = body.getReader();
@@ -35,7 +34,11 @@ export function readChunks(body: ReadableStream<Uint8Array>): ChunkReader {
   let latest: Uint8Array | undefined;
 
   function borrow(): void {
+    mayBorrow = false;
     reader.releaseLock();
+    // A byte stream's chunks are the reader's own, so it may free them or supply
+    // them. Finding that out is slow, so a small body is never asked.
+    if (!isByteStream(body)) return void (reader = body.getReader());
     reader = body.getReader({ mode: "byob" });
     // The previous chunk is freed now, because as garbage it would fragment memory.
     (latest!.buffer as ArrayBuffer).transfer(0);
@@ -49,7 +52,7 @@ export function readChunks(body: ReadableStream<Uint8Array>): ChunkReader {
 
   return {
     async read() {
-      if (ownsChunks && !block && bytes >= SMALL_BYTES) borrow();
+      if (mayBorrow && bytes >= SMALL_BYTES) borrow();
       try {
         const { value, done } = await reader.read(block!);
         if (block && value) block = new Uint8Array(value.buffer as ArrayBuffer);

@@ -53,6 +53,8 @@ export function headOfCall(
  * by itself. Throws a 403 if the two cannot be joined safely.
  */
 export function joinHeads(opened: RequestHead, own: RequestHead): RequestHead {
+  const unchanged = { ...own, url: opened.url };
+  if (isSameHead(opened, unchanged)) return unchanged;
   const [first, last] = [opened, own].map((head) => ({
     ...head,
     headers: new Headers(head.headers),

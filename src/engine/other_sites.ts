@@ -81,9 +81,10 @@ export interface Binding {
  */
 export function needsBinding(call: Call): boolean {
   const { method, headers } = call;
+  if (!mayBeBorrowed(call)) return false;
   const isSimple = isReadMethod(method) ||
     (method === "POST" && SIMPLE_TYPES.test(headers.get("content-type") ?? ""));
-  return isSimple && !headers.has(CLIENT_HEADER) && mayBeBorrowed(call);
+  return isSimple && !headers.has(CLIENT_HEADER);
 }
 
 /** The fingerprint of a call's ambient credentials. */

@@ -14,11 +14,12 @@ import {
   parseCall,
   type Query,
   type SealCall,
+  withoutExtras,
 } from "../wire/query.ts";
 import { announce } from "./announce.ts";
 import type { SplitContext } from "./context.ts";
 import { readBody } from "../../engine/read_body.ts";
-import { headOfCall, joinHeads } from "../../engine/head.ts";
+import { headOfCall, joinHeads, type RequestHead } from "../../engine/head.ts";
 import {
   type Binding,
   credentialsPrint,
@@ -76,14 +77,18 @@ async function takePacket(
 ): Promise<Response> {
   const { request, caller } = context;
   refuseUnlessScripted(request);
-  const progress = await receivePacket(call, url, context);
+  // Most packets neither open nor finish their request, and need no head.
+  let head: RequestHead | undefined;
+  const ownHead = (): RequestHead =>
+    head ??= headOfCall(request, withoutExtras(url, call));
+  const progress = await receivePacket(call, ownHead, context);
   if (typeof progress === "object" && "httpStatus" in progress) {
     return sendRefusal(progress, context);
   }
   // A client that sends a body which is encoded already knows only that length.
   const mayBeEncoded = call.count === 1 && codingOf(request.headers);
   return await replyToProgress(progress, context, {
-    headFrom: (opened) => joinHeads(opened!, headOfCall(request, url)),
+    headFrom: (opened) => joinHeads(opened!, ownHead()),
     length: mayBeEncoded ? undefined : lengthInKey(caller.key),
     notes: {},
   });

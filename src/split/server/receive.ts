@@ -5,24 +5,19 @@ import { Capacity } from "../../engine/capacity.ts";
 import { SplitError } from "../../engine/error.ts";
 import type { SplitCommitment } from "../../stores/contract.ts";
 import { Fingerprint } from "../../engine/fingerprint.ts";
-import {
-  isResumable,
-  lengthInKey,
-  type PacketCall,
-  withoutExtras,
-} from "../wire/query.ts";
+import { isResumable, lengthInKey, type PacketCall } from "../wire/query.ts";
 import { Intake } from "../../engine/intake.ts";
 import type { SplitContext } from "./context.ts";
 import { readBody } from "../../engine/read_body.ts";
-import { headOfCall } from "../../engine/head.ts";
+import type { RequestHead } from "../../engine/head.ts";
 import { screenOpening } from "../../engine/screen.ts";
 import type { ShortAnswer } from "../../engine/short_answer.ts";
 import { changedOnTheWay, tooLarge } from "../../engine/refusals.ts";
 
-/** Stores the packet of a call to `url`, unless `beforeUpload` refuses its request. */
+/** Stores the packet of a call, unless `beforeUpload` refuses its request. */
 export async function receivePacket(
   call: PacketCall,
-  url: string,
+  ownHead: () => RequestHead,
   context: SplitContext,
 ): Promise<SplitCommitment | ShortAnswer> {
   const { index, requestId, count, offset, size } = call;
@@ -49,14 +44,16 @@ export async function receivePacket(
     : undefined;
   const requestLength = call.requestLength ?? lengthInKey(caller.key) ??
     (count === 1 && !coding ? declaredBytes(request.headers) : undefined);
-  const head = headOfCall(request, withoutExtras(url, call));
   if (first && await needsScreening(context)) {
-    const refusal = await screenOpening(head, requestLength, context);
+    const refusal = await screenOpening(ownHead(), requestLength, context);
     if (refusal) return refusal;
   }
   const packets = count === undefined || isOpen ? index + 1 : count;
+  // Without a key, the store cannot be asked for the stored head, so a later
+  // call's own stands in for its size.
+  const head = first || caller.key === undefined ? ownHead() : undefined;
   // The handler sees the head that closes an open count, so the opening one is kept only to compare.
-  const stored = !isOpen || head.approval ? JSON.stringify(head) : "";
+  const stored = head && (!isOpen || head.approval) ? JSON.stringify(head) : "";
   const capacity = new Capacity(context, stored, packets);
   if (first) capacity.check(requestLength);
   const intake = new Intake(context, capacity, declared, fingerprint);

@@ -68,11 +68,11 @@ export function withSplitRequests<Rest extends unknown[]>(
         key,
         keepsAnswer,
       });
+      const { caller, limits } = context;
       // A resumable key may be used again, and its next transfer must not get the
       // ids that calls about this one still name. A bound answer's id is a secret.
-      const needsRandomIds = isResumable(key) ||
-        (key !== undefined && needsBinding(request));
-      const { caller, limits } = context;
+      const needsRandomIds = limits.ids !== "random" && key !== undefined &&
+        (isResumable(key) || needsBinding(request));
       return await replyToCall(query, {
         ...context,
         ...needsRandomIds &&

@@ -69,11 +69,11 @@ export function keepingKey(length: number | undefined): string {
     ? ""
     : `length-${length}.`;
   // A page over plain HTTP has no `crypto.randomUUID`.
-  const random = Array.from(
+  const random = crypto.randomUUID?.() ?? Array.from(
     crypto.getRandomValues(new Uint32Array(4)),
     (word) => word.toString(16).padStart(8, "0"),
-  );
-  return KEEPING_PREFIX + told + random.join("");
+  ).join("");
+  return KEEPING_PREFIX + told + random;
 }
 
 /** The request's length, if its key tells it. Such a key need not promise a release. */
