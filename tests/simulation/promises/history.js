@@ -30,8 +30,9 @@ export const isRelease = ({ query, method }) =>
   (query.resumableUpload !== undefined && method === "DELETE");
 
 /** Whether a call was refused for lack of room. */
-export const wasFull = ({ reply }) =>
-  reply?.status === 503 && text(reply.bytes).includes("is full");
+export const wasFull = ({ reply, lackedRoom }) =>
+  lackedRoom ||
+  (reply?.status === 503 && text(reply.bytes).includes("is full"));
 
 /** Whether the upload of the call `own` has failed, and so ended by `at`. */
 export function hasFailureEnded(world, own, at) {

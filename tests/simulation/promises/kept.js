@@ -1,5 +1,5 @@
 // What the server has acknowledged stays, until a stated limit, expiry or the
-// loss of its store takes it. This is judged from the replies alone.
+// loss of its store takes it. This is judged from the calls and replies.
 import { isSame } from "../bodies.js";
 import {
   envelopeOf,

@@ -55,6 +55,13 @@ function isNewRequest(world, earlier, later) {
   const isWholeCreation = ({ call }) =>
     job.client === "tus" && !call.query.resumableUpload;
   if (isWholeCreation(earlier) || isWholeCreation(later)) return true;
+  // tus-js-client goes on with an upload that is aborted just as it is created,
+  // and the next try creates another.
+  const isOrphan = ({ call, request }) => call.sentAt > request.endedAt;
+  if (
+    keyOf(earlier.call) !== keyOf(later.call) && job.client === "tus" &&
+    (isOrphan(earlier) || isOrphan(later))
+  ) return true;
   // A client that ends its upload, or resumes with another body in between, has
   // asked to start afresh. So has one that has read the answer to its end.
   return calls.some((call) => {

@@ -44,6 +44,10 @@ export function failingStore(world, store) {
   const traced = async (name, args) => {
     const result = await store[name](...args);
     if (name === "renew" && result) return result;
+    // A later fault may keep this refusal out of the call's reply.
+    if (["maxStoredBytes", "maxOwnerBytes"].includes(result) && currentCall()) {
+      currentCall().lackedRoom = true;
+    }
     world.note(() => {
       const told = typeof result === "object" ? result.state ?? "{…}" : result;
       return `  call ${currentCall()?.id}: ${name} gives ${told}`;
