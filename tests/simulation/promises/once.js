@@ -55,13 +55,14 @@ function isNewRequest(world, earlier, later) {
   const isWholeCreation = ({ call }) =>
     job.client === "tus" && !call.query.resumableUpload;
   if (isWholeCreation(earlier) || isWholeCreation(later)) return true;
-  // tus-js-client goes on with an upload that is aborted just as it is created,
-  // and the next try creates another.
-  const isOrphan = ({ call, request }) => call.sentAt > request.endedAt;
-  if (
-    keyOf(earlier.call) !== keyOf(later.call) && job.client === "tus" &&
-    (isOrphan(earlier) || isOrphan(later))
-  ) return true;
+  // Aborted just after a creation, tus-js-client has not yet told the URL, so
+  // the next try creates another upload without asking about this one.
+  const hasLostUrl = job.client === "tus" &&
+    later.request !== earlier.request &&
+    calls.every((call) =>
+      keyOf(call) !== keyOf(earlier.call) || call.request === earlier.request
+    );
+  if (hasLostUrl) return true;
   // A client that ends its upload, or resumes with another body in between, has
   // asked to start afresh. So has one that has read the answer to its end.
   return calls.some((call) => {
