@@ -128,5 +128,11 @@ Deno.test("a publish lists only what users need", async () => {
   const others = [...stderr.matchAll(/file:\/\/(\S+) \(/g)]
     .map(([, path]) => decodeURI(path).slice(inProject("").length))
     .filter((path) => !/^src\/.*(?<!_test)\.(ts|luau)$/.test(path));
-  assertEquals(others, ["LICENSE", "README.md", "deno.json", "mod.ts"]);
+  assertEquals(others, [
+    "LICENSE",
+    "README.md",
+    "SECURITY.md",
+    "deno.json",
+    "mod.ts",
+  ]);
 });
