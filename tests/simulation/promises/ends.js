@@ -90,6 +90,16 @@ function flawOfEnd(world, request) {
   }
   // A client may tire of a handler that keeps asking for another try.
   if (run?.status === 503 && /kept for another/.test(error?.message)) return;
+  // After a failure, tus-js-client makes a new upload. The failure's long answer
+  // keeps its room for longer than that client's retries last.
+  if (job.client === "tus" && run?.status >= 500 && error?.status === 503) {
+    const kept = TRANSFER_COST +
+      costOf(run.answer?.length ?? 0, plan.responsePacketSize ?? 64_000);
+    const isLong = run.answer?.length > 1000;
+    if (isLong && !requestFits({ ...plan, room: plan.room - kept }, request)) {
+      return;
+    }
+  }
   if (!requestFits(plan, request)) {
     // A 413 ends the transfer, so a packet beside it may be the first to fail.
     const wasTold = world.calls.some((call) =>

@@ -85,8 +85,9 @@ export function mayHaveMixedIds(world, own) {
     const before = world.calls.findLast((other) =>
       other.request === request && other.repliedAt < call.sentAt
     );
-    const isMet = request === own ||
-      (arrivedAt > own.startedAt && !(arrivedAt > own.endedAt + 50));
+    // A client that gives up leaves its transfer, and so its id, behind.
+    const isOver = own.answer && arrivedAt > own.endedAt + 50;
+    const isMet = request === own || (arrivedAt > own.startedAt && !isOver);
     return isMet && call.owner === owner && (
       isStray || request.unsureAt < call.sentAt ||
       wasLost(world, request.startedAt, repliedAt) ||
