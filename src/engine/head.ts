@@ -75,6 +75,12 @@ export function joinHeads(opened: RequestHead, own: RequestHead): RequestHead {
   return { method, url, headers: [...headers] };
 }
 
+/** Whether `head` came with the same ambient credentials as `request`. */
+export function hasCredentialsOf(head: RequestHead, request: Request): boolean {
+  const call = { ...head, headers: new Headers(head.headers) };
+  return ambientCredentials(call) === ambientCredentials(request);
+}
+
 /** Whether two heads have the same method, URL and headers. */
 export function isSameHead(a: RequestHead, b: RequestHead): boolean {
   const describe = ({ method, url, headers }: RequestHead): string =>

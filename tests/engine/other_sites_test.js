@@ -181,6 +181,24 @@ Deno.test("a bucket's answer is not found by its request's id", async () => {
   assert(!(await pry(site, undefined, [own.id])).includes("SECRET"));
 });
 
+Deno.test("a client without a key reads on by id after its cookie is renewed", async () => {
+  const stores = [
+    new MemoryStore(),
+    new BucketStore({ bodies: new MemoryBodies() }),
+  ];
+  for (const store of stores) {
+    for (const [method, marks] of [["GET", {}], LURES["a sibling's POST"]]) {
+      const site = twoSites({ store });
+      const call = (query, cookie) =>
+        site.call(query, method, { ...marks, cookie });
+      const { id } = await call("maxPackets=2", "session=1");
+      const first = await call(`requestId=${id}&packet=1`, "session=1");
+      const next = `getResponse=true&responseId=${first.id}&packet=1`;
+      assertMatch((await call(next, "session=2")).packet, /^session=1,/);
+    }
+  }
+});
+
 Deno.test("a page that CORS lets in gets round no preflight of another method or header", async () => {
   const headers = { ...CREDENTIALS[0], origin: OTHER_SITE, "x-allowed": "1" };
   const lure = { name: "a PUT", method: "PUT", headers };

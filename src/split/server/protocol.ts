@@ -19,7 +19,12 @@ import {
 import { announce } from "./announce.ts";
 import type { SplitContext } from "./context.ts";
 import { readBody } from "../../engine/read_body.ts";
-import { headOfCall, joinHeads, type RequestHead } from "../../engine/head.ts";
+import {
+  hasCredentialsOf,
+  headOfCall,
+  joinHeads,
+  type RequestHead,
+} from "../../engine/head.ts";
 import {
   type Binding,
   credentialsPrint,
@@ -147,14 +152,14 @@ async function replyToProgress(
 }
 
 async function bindingFor(
-  { count }: SplitWholeRequest,
+  { head }: SplitWholeRequest,
   { request, caller: { key, limits } }: SplitContext,
 ): Promise<Binding | undefined> {
   if (!needsBinding(request)) return undefined;
   // Without a key, a bucket derives the answer's id from the request's, which
-  // the sender of an earlier packet knows.
+  // the call that opened the request was told.
   const isIdSecret = limits.ids === "random" &&
-    (key !== undefined || count === 1);
+    (key !== undefined || hasCredentialsOf(JSON.parse(head), request));
   return { credentials: await credentialsPrint(request), isIdSecret };
 }
 
