@@ -27,6 +27,8 @@ export function* once(world) {
     const detail = `runs ${earlier.id} and ${later.id}`;
     const how = `${job.options.resumeKey ? "resumeKey" : job.client}`;
     if (endOf(world, earlier) > later.startedAt) {
+      // A handler that ignores its signal outlasts the marker of its run.
+      if (wasCutOff(earlier) && isForgotten(world, earlier, later)) continue;
       yield [`a run began beside an earlier one (${how})`, detail];
     } else if (earlier.status !== 503 && !isForgotten(world, earlier, later)) {
       const after = wasCutOff(earlier) ? "was cut off" : "had ended";
