@@ -82,6 +82,9 @@ function flawOfEnd(world, request) {
   const isMangled = plan.passesStrings && !job.isText &&
     job.client === "split" && !job.type.endsWith("octet-stream");
   if (isMangled) return;
+  // A sequential id is no secret, so it cannot stand in for the old cookie.
+  const hasNoSecret = job.client === "plain" && plan.ids === "sequential";
+  if (hasNoSecret && job.tokenChange && /withheld/.test(error?.message)) return;
   const run = world.runs.findLast((run) =>
     run.request.job === job && run.startedAt < request.endedAt
   );

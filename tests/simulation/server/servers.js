@@ -75,6 +75,7 @@ export class Servers {
         process.kill();
         this.backend.crash();
         await world.sleep(RETRY_START_MS);
+        world.lastFaultAt = world.moment();
       }
     }
     this.#restarts--;
