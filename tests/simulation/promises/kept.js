@@ -52,9 +52,13 @@ function lossOfSplit(call, before, transfer) {
     const answered = before.findLast((other) =>
       envelopeOf(other).status === "success" && envelopeOf(other).id >= 0
     );
+    // After a loss, a late copy of a first packet opens the key under a new id.
+    const own = stored.findLast((other) =>
+      !query.requestId || envelopeOf(other).id === Number(query.requestId)
+    );
     return answered
       ? ["an answer is gone", answered]
-      : ["a request is gone", stored.at(-1)];
+      : ["a request is gone", own];
   }
   // Packets of a body that has since been edited may go.
   const isEdited = transfer.some(({ request }) =>
